@@ -75,6 +75,7 @@ class _DifferenceEvaluator:
                 columns.excess_growth[j, probed] = probe.narrow - _MAX_GROWTH * probe.wide
         columns.is_probe[probed] = 1.0
         columns.cost[:] = 2 * len(schedule.first)
+        columns.cost[probed] += self._scheme.probe_calls
 
     def fill_pilot(self, columns: DifferenceColumns, schedule: WidthSchedule, indices: Array) -> None:
         """Write a probe at the trial width into every row of the pilot."""
@@ -86,6 +87,7 @@ class _DifferenceEvaluator:
             else:  # A probe's differences have common numbers, so they would understate the noise.
                 columns.model_value[j] = probe.lower_value
         columns.is_probe[:] = 1.0
+        columns.cost[:] = self._scheme.probe_calls
 
     def _difference(self, indices: Array, coordinate: int, widths: Array) -> Array:
         """Return each row's finite difference."""
@@ -116,8 +118,10 @@ class _DifferenceEvaluator:
 
         Each row has the random streams 0 and 1, so that a difference's ends can be independent.
         """
-        theta = np.tile(self._scheme.at, (len(indices), 1))
-        theta[:, coordinate] += offsets
+        theta = np.empty((len(indices), len(self._scheme.at)))
+        if not self._scheme.is_scalar:
+            theta[:] = self._scheme.at
+        np.add(self._scheme.at[coordinate], offsets, out=theta[:, coordinate])
         streams = Streams(self._seed, purpose, 0 if purpose == "model" else _PROBE_SEED_OFFSET)
         arguments = theta[:, 0] if self._scheme.is_scalar else theta
         calls = Calls(streams, 2 * indices + stream, 0, [arguments])
@@ -131,6 +135,8 @@ class _DifferenceEvaluator:
             point = theta[failure.index].squeeze().tolist()
             message = f"{failure.error} at theta={point}. If that is out of range, give a smaller width"
             self.failures.setdefault(index, Failure(index, message, failure.traceback))
+        if rows.data.shape == (1, len(indices)):
+            return np.asarray(rows.data[0])
         values = np.full(len(indices), np.nan)
         if len(rows.data):
             values[: rows.data.shape[1]] = rows.data[0]
@@ -157,7 +163,7 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         """Return the range's rows. A row fails if any of its calls does."""
         scheme, schedule = self.scheme, row_range.setting
         indices = np.arange(row_range.start, row_range.stop)
-        k = indices // scheme.chains + 1
+        k = indices // scheme.chains + 1.0
         shrinkage = k**-schedule.power
         evaluator = _DifferenceEvaluator(self.model, scheme, row_range.seed, guard)
         data = np.zeros((DifferenceColumns.size(len(scheme.at)), len(indices)))
@@ -167,7 +173,6 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         else:
             evaluator.fill_differences(columns, schedule, indices, k, shrinkage)
         columns.relative_bias[:] = k ** (-schedule.power * scheme.bias_order)
-        columns.cost[:] += scheme.probe_calls * columns.is_probe
 
         failures = [evaluator.failures[index] for index in sorted(evaluator.failures)]
         if failures and not guard.skip:  # The rows end at the first failure.

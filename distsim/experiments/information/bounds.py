@@ -130,8 +130,9 @@ def _least_upper_end(upper_bounds: RandomizationEstimates, level: ConfidenceLeve
     _, _, low, high = upper_bounds.interval_arrays(level)
     contenders = int((low <= high.min()).sum())
     bonferroni = 1 - (1 - level.confidence) / max(contenders, 1)
-    _, _, _, corrected_high = upper_bounds.interval_arrays(level._replace(confidence=bonferroni))
-    return float(corrected_high.min())
+    if bonferroni != level.confidence:
+        _, _, _, high = upper_bounds.interval_arrays(level._replace(confidence=bonferroni))
+    return float(high.min())
 
 
 def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> RandomizationEstimates:

@@ -107,11 +107,15 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         findings = self._findings(evidence, rule)
         if findings is None:
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
+        return self._analysis(findings, evidence)
+
+    def _analysis(self, findings: EvppiFindings, evidence: InformationEvidence) -> Analysis:
+        """Return the analysis that these findings give."""
         analysis = Analysis(cost=evidence.cost)
         findings.add_estimates(analysis, evidence.paired)
         rare_inputs.block_stop(analysis, self._rare_inputs, findings.draws_of)
         if message := findings.constant_regrets_message():
-            reporting.report_constant(analysis, message, evidence.stop_reason, self.min_count(rule))
+            reporting.report_constant(analysis, message, evidence.stop_reason, self.min_count(findings.rule))
         else:
             findings.block_stop_if_worthless(analysis)
         if evidence.stop_reason:
@@ -139,4 +143,4 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         findings = self._findings(evidence, rule)
         if findings is None or len(findings.summaries) < len(self.subsets):
             return ()
-        return schedule.next_plan(findings, self.estimate(evidence, rule), self)
+        return schedule.next_plan(findings, self._analysis(findings, evidence), self)

@@ -4,7 +4,7 @@ A round is one stage of randomized Sobol points. The estimates rest on the large
 any later rounds that added randomizations to it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from math import inf, isnan
 
@@ -46,6 +46,8 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
 
     design: PickFreezeDesign
     are_outputs_named: bool  # whether the user chose the outputs, in which case each must vary
+    # The last state's indices, which its analysis, the next plan and the final analysis all need.
+    _cache: list[tuple[SensitivityState, StoppingRule, _ByOutput]] = field(default_factory=list)
 
     plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
 
@@ -162,17 +164,28 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     def _call_count(self, state: SensitivityState) -> int:
         return state.summary.rows * self.design.calls_per_row(state.round.replicates)
 
+    def _indices(self, outputs: Names, state: SensitivityState, rule: StoppingRule) -> _ByOutput:
+        """Return each output's indices, and compute them only if the state or the rule has changed."""
+        for last_state, last_rule, by_output in self._cache:
+            if last_state is state and last_rule == rule:
+                return by_output
+        by_output = {
+            outputs[j]: estimate_indices(self.design, state.summary, j, has_varied, rule)
+            for j, has_varied in enumerate(state.has_varied.tolist())
+        }
+        self._cache[:] = [(state, rule, by_output)]
+        return by_output
+
     def estimate(self, evidence: SensitivityEvidence, rule: StoppingRule) -> Analysis:
         """Return the indices of all the outputs. Those of the outputs that varied are the default targets."""
         outputs, state = evidence.names, self._current_state(evidence)
         if outputs is None or state is None:
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
         analysis = Analysis(cost=evidence.cost)
-        by_output: _ByOutput = {}
+        by_output = self._indices(outputs, state, rule)
         contributions: dict[str, ErrorContributions] = {}
         varying: list[str] = []
-        for j, (output, has_varied) in enumerate(zip(outputs, state.has_varied.tolist(), strict=True)):
-            indices = by_output[output] = estimate_indices(self.design, state.summary, j, has_varied, rule)
+        for j, indices in enumerate(by_output.values()):
             names = index_names(self.design, outputs, j)
             analysis.estimates.update(zip(names, indices.estimates, strict=True))
             contributions.update(zip(names, map(ErrorContributions, indices.errors), strict=True))

@@ -75,8 +75,9 @@ class TruncatedSeries:
 
         cut = self.warmup_batches
         kept_means, kept_counts = self.batch_means[..., cut:], first.n[cut:]
-        self.rows = int(kept_counts.sum()) * self.chains
-        self.observations = max(round(series.observations * kept_counts.sum() / first.n.sum()), 1)
+        rows_per_chain = kept_counts.sum()
+        self.rows = int(rows_per_chain) * self.chains
+        self.observations = max(round(series.observations * rows_per_chain / first.n.sum()), 1)
         origin = kept_means[:, :1, -1:]  # Measured from one of its own values, a constant comes out exact.
         self.mean = origin[:, 0, 0] + ((kept_means - origin) * kept_counts).sum(axis=(1, 2)) / self.rows
         centre = self.mean[:, None, None]
@@ -93,7 +94,9 @@ class TruncatedSeries:
 
     def weighted_deviations(self, weights: Array) -> Array:
         """Return the deviations of a weighted sum of the outputs, with the shape (chains, batches)."""
-        used = np.flatnonzero(weights)
+        (used,) = weights.nonzero()
+        if len(used) == 1:
+            return np.asarray(self.deviations[used[0]] * weights[used[0]])
         return np.asarray((self.deviations[used] * weights[used, None, None]).sum(axis=0))
 
     def is_rounding_error(self, weights: Array) -> bool:

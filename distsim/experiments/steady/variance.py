@@ -77,7 +77,7 @@ def _from_cycles(cycles: RegenerativeCycles, weights: Array, ratios: Array) -> T
     n = cycles.completed.n
     if n < 2:
         return TimeAverageUncertainty(0.0, 0)
-    residual_weights = np.append(weights, -(weights * ratios).sum())
+    residual_weights = np.concatenate([weights, [-(weights * ratios).sum()]])
     residual = cycles.basis.combination(cycles.completed, residual_weights)
     variance = residual.variance / n / cycles.completed.mean[-1] ** 2  # The last entry is a cycle's length.
     skew = residual.skewness / sqrt(n)
