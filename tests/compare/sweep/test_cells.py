@@ -239,7 +239,8 @@ def heated(rng, heating: bool = False, rooms=1):
 def test_pythons_values_are_never_converted():
     swept = distsim.sweep(heated, {"heating": ["yes", "no"]}, n=2)
     assert swept.table()["heating"].to_pylist() == ["yes", "no"] and warned(swept, "Give False")
-    assert Replications(heated, params={"heating": "off"}).params == {"heating": "off"}
+    result = distsim.run(Replications(heated, params={"heating": "off"}), n=2)
+    assert result.estimate.value == 101 and warned(result, "'heating' is given the text 'off'")
     for model in (optional_file, looks_up_frame, compares, passes_on):
         read = read_scenarios(Replications(model), {"x": ["no", "yes"]}, None)
         assert read.overrides == [{"x": "no"}, {"x": "yes"}] and not read.notes
