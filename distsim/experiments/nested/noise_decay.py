@@ -72,8 +72,7 @@ def long_run_noise(stage: UniformStageEstimate) -> Array:
     """Return the variance of the stage's long run if it is a pilot, and otherwise an upper bound on that."""
     if stage.noise:
         return _above_rounding(stage.noise.long, stage)
-    allowance = 0.0 if stage.jump_variance is None else stage.jump_variance
-    return _above_rounding((stage.variance - allowance) * stage.n, stage)
+    return _above_rounding(stage.variance * stage.n, stage)
 
 
 def _difference_variance(stage: UniformStageEstimate, order: float) -> Array:
