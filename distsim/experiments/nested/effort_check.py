@@ -14,7 +14,6 @@ Each gives a warning and a stop blocker. The check calls no model, and its rules
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
-from math import isnan
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from distsim.experiments.nested import extrapolation, noise_decay
 from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
 from distsim.experiments.nested.stage_estimate import UniformStages
 from distsim.experiments.nested.tails.stage_estimate import AdaptiveStages
-from distsim.experiments.shared.effort_argument import MAX_DECAY, EffortArgument, is_like_average
+from distsim.experiments.shared.effort_argument import EffortArgument
 from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
@@ -33,8 +32,6 @@ from distsim.stats import Array
 # Noise may be flat in a sound run that is shorter than its autocorrelation time. So it counts against the
 # argument only from this effort on, or from this multiple of its default. These limits are judgements.
 _LONG_EFFORT, _LONG_TO_DEFAULT = 4096, 10
-_FLAT_DECAY = 0.15
-_COINCIDING_DECAY = -0.5  # long minus middle then has under a quarter of the long run's variance
 _MOVED_STDERRS = 6  # a change of the mean that chance does not give, even with few degrees of freedom
 _TOTAL_POWER = 0.85  # a total grows like t ** 1, and a sound run that is too short grows more slowly
 _ROUNDING = 1e-9  # a relative difference below this may be floating-point error
@@ -70,7 +67,7 @@ class EffortCheck:
                 "nothing. Return a mean in place of a total. If the argument is one of the model's own "
                 "parameters, put the effort before it, or use Replications."
             )
-        elif finding := self._unlike_effort(uniform, adaptive):
+        elif finding := self._unlike_effort(uniform, adaptive, has_doubt=bool(analysis.stop_blocker)):
             warning = argument.warning("the effort t", finding)
         elif biased := [
             *self._biased_transforms(catalogue, means, is_checked, uniform),
@@ -120,38 +117,36 @@ class EffortCheck:
         has_moved = np.abs(longest.value - earlier.value) > _MOVED_STDERRS * stderr
         return _select(means, has_moved & (np.abs(longest.value) > growth * np.abs(earlier.value)))
 
-    def _unlike_effort(self, uniform: UniformStages, adaptive: AdaptiveStages) -> str | None:
-        """Return a clause that says why the argument seems to be a parameter of the model, if it does."""
+    def _unlike_effort(self, uniform: UniformStages, adaptive: AdaptiveStages, has_doubt: bool) -> str | None:
+        """Return a clause that says why the argument seems to be a parameter of the model, if it does.
+
+        The more its signature is like an effort's, the more evidence that takes. ``has_doubt`` says that the
+        run has a warning already, which this may explain.
+        """
         argument = self.argument
         if argument.is_named_as_effort or argument.is_ignored:
             return None
-        measured = noise_decay.measurements(uniform, adaptive, self.order)
-        pairs = [(effort, decay) for effort, by_estimate in measured for decay in by_estimate.tolist()]
-        efforts, decays = np.array([pair for pair in pairs if not isnan(pair[1])]).reshape(-1, 2).T
-        longest = efforts.max(initial=0)
-        latest = decays[2 * efforts > longest]
-        if is_like_average(latest):
+        is_suspect = argument.looks_like_model_parameter
+        if argument.is_named_as_count and argument.default is None:  # such as the steps to a final state
             return None
-
-        finding = "the noise does not fall like that of an average as it grows"
-        is_hinted = argument.has_small_default and not is_like_average(decays)
-        if len(decays) and (argument.looks_like_model_parameter or is_hinted):
-            return finding
-        if argument.looks_like_model_parameter or (is_hinted and self.is_effort_fixed):
+        if self.is_effort_fixed and (is_suspect or argument.has_small_default):
             return "its name or its default is not that of an effort"
-        if argument.default is None and argument.is_named_as_count:  # such as the steps to a final state
+        trend = noise_decay.latest_trend(uniform, adaptive, self.order)
+        if is_suspect and (not trend.is_like_average or (has_doubt and self._has_moved(uniform))):
+            return "the noise is not seen to fall like that of an average as it grows"
+        if trend.is_like_average:
             return None
 
-        is_long = longest >= min(_LONG_EFFORT, _LONG_TO_DEFAULT * (argument.default or _LONG_EFFORT))
-        is_flat = is_long and latest.max() < _FLAT_DECAY
-        has_vanished = (latest >= MAX_DECAY).any()
-        has_saturated = (latest < _COINCIDING_DECAY).any()
-        is_declared_unbiased = not any(stage.bias for stage in uniform)
-        if (is_flat or has_vanished or has_saturated or is_declared_unbiased) and self._has_moved(uniform):
+        is_saturated = trend.has_no_effect or (argument.may_draw and _is_saturated(uniform))
+        if argument.is_named_as_count:
+            is_unlike = is_saturated
+        elif is_saturated and argument.default is not None:  # as for a capacity that is never reached
+            return "its greater values have no effect on the outputs"
+        else:
+            is_long = trend.effort >= min(_LONG_EFFORT, _LONG_TO_DEFAULT * (argument.default or _LONG_EFFORT))
+            is_unlike = is_saturated or trend.is_too_fast or (is_long and trend.is_flat) or has_doubt
+        if is_unlike and (self._has_moved(uniform) or _is_saturated(uniform)):
             return "the mean changes with it, and the noise is not seen to fall like that of an average"
-        has_no_effect = len(latest) and latest.min() == -np.inf  # as for a capacity that is never reached
-        if has_no_effect and argument.default is not None and not argument.is_named_as_count:
-            return finding
         return None
 
     def _has_moved(self, stages: UniformStages) -> bool:
@@ -208,6 +203,12 @@ class EffortCheck:
                 if name in needed and bias > noise_decay.MAX_BIAS_STDERRS * stderr:
                     biased.append(name)
         return list(dict.fromkeys(biased))
+
+
+def _is_saturated(stages: UniformStages) -> bool:
+    """Return whether the last stage's long and middle runs were equal at every point, but not its short one."""
+    bias = stages[-1].bias if stages else None
+    return bias is not None and not np.any(bias.plain) and bool(np.any(bias.residual))
 
 
 def _select(names: Names, is_selected: Array) -> list[str]:

@@ -27,10 +27,12 @@ from distsim.experiments.nested.tails.stage_estimate import (
     AdaptiveStages,
     latest_pilot,
 )
+from distsim.experiments.shared.effort_argument import MAX_DECAY, is_like_average
 from distsim.stats import Array
 
 _MIN_EFFORT_RATIO = 4  # between two stages, whose variances would otherwise differ by little more than chance
 _ROUNDING = 1e-24  # a variance below this share of the squared estimate may be floating-point error
+_FLAT_DECAY = 0.15  # a smaller decay can hardly be told from none
 MAX_BIAS_STDERRS = 0.5  # a smaller bias is what the adaptive planner allows itself
 # The limits below are judgements. The coverage and the false alarms that they give are measured by
 # `python -m benchmarks.honesty`.
@@ -61,6 +63,16 @@ class NoiseDecay(NamedTuple):
 
     effort: int  # the longer of the two
     decay: Array  # (estimates,), or (thresholds,) for an adaptive stage
+
+
+class NoiseTrend(NamedTuple):
+    """The way in which the noise changes at the longest efforts that have been run."""
+
+    effort: int  # the longest at which a decay was measured, or 0
+    is_like_average: bool  # for some estimate
+    is_too_fast: bool  # it falls faster than an average's in every estimate, or has vanished
+    is_flat: bool  # it falls in no estimate
+    has_no_effect: bool  # two efforts gave the same noisy outputs
 
 
 def _above_rounding(variance: Array, stage: UniformStageEstimate) -> Array:
@@ -107,6 +119,23 @@ def measurements(uniform: UniformStages, adaptive: AdaptiveStages, order: float)
             ratios, stderrs = np.array([(p.noise_ratio, p.noise_ratio_stderr) for p in refined.profiles]).T
             decays = 1 + _decay(ratios, np.ones(1), 2**COARSE_OFFSET)
             yield NoiseDecay(refined.design.effort, np.where(stderrs < np.inf, decays, np.nan))
+
+
+def latest_trend(uniform: UniformStages, adaptive: AdaptiveStages, order: float) -> NoiseTrend:
+    """Return what the measurements within a factor of two of the longest effort show."""
+    defined = [(effort, decay[~np.isnan(decay)]) for effort, decay in measurements(uniform, adaptive, order)]
+    measured = [(effort, decay) for effort, decay in defined if decay.size]
+    longest = max((effort for effort, _ in measured), default=0)
+    latest = [decay for effort, decay in measured if 2 * effort > longest]
+    # Some decays are only lower bounds, so a fast one overrules the others.
+    is_too_fast = any(decay.min() >= MAX_DECAY for decay in latest)
+    return NoiseTrend(
+        effort=longest,
+        is_like_average=not is_too_fast and any(map(is_like_average, latest)),
+        is_too_fast=is_too_fast,
+        is_flat=all(decay.max() < _FLAT_DECAY for decay in latest),
+        has_no_effect=any(decay.max() == -np.inf for decay in latest),
+    )
 
 
 def has_floor(stages: UniformStages, order: float, is_step: Array) -> Array:

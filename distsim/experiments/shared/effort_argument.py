@@ -19,19 +19,21 @@ from distsim.stats import Array
 
 # These lists are judgements, of words in the singular. The first has those that mean nothing but an effort.
 _EFFORT_WORDS = frozenset(
-    """effort inner work level refinement resolution depth order term step timestep path sample draw rep
-    replication replicate repeat iteration iter sweep sim simulation""".split()  # noqa: SIM905
+    """effort inner refinement resolution step timestep path sample draw rep replication replicate repeat
+    iteration iter sweep sim simulation""".split()  # noqa: SIM905
 )
 # These count something that a run may average over, but that may also define the model.
 _COUNT_WORDS = frozenset(
-    """t n m k i j l ell index count size length horizon duration time period cycle batch batche run trial
-    scenario minute hour day week month year patient customer job point node cell grid mesh bin
-    particle""".split()  # noqa: SIM905
+    """t n m i j l ell index count size length horizon duration time runtime tmax until end work budget level
+    depth term period cycle batch batche run trial scenario episode round tick second minute hour day week
+    month quarter year patient customer caller arrival job event claim ob observation cohort people person
+    individual subject live policie point node cell grid mesh bin particle""".split()  # noqa: SIM905
 )
 # These name a resource or a constant of the model.
 _PARAMETER_WORDS = frozenset(
-    """bed server staff nurse doctor machine worker teller capacity buffer stock quantity reorder rate price
-    cost threshold limit strike dose load mean scale sigma mu alpha beta""".split()  # noqa: SIM905
+    """c q bed server staff nurse doctor machine worker teller agent cashier clerk operator crew lane berth
+    dock room truck vehicle ambulance fleet spare capacity buffer stock inventory quantity reorder lead rate
+    price cost threshold limit strike dose load mean scale sigma mu alpha beta""".split()  # noqa: SIM905
 )
 _MAX_SMALL_DEFAULT = 30  # a judgement: few runs average over so little, and most counts of resources are less
 # The variance of an average falls like t ** -decay with a decay of 1, and that of a step function of it with
@@ -56,9 +58,9 @@ class EffortArgument:
 
     @cached_property
     def _words(self) -> set[str]:
-        """Return the words of the name, in the singular: "nPaths" and "n_paths" both give n and path."""
-        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", self.name)
-        return {re.sub(r"^n(um)?(?=step|path|sim|rep|samp|iter)|s$", "", word.lower()) for word in words}
+        """Return the words of the name, in the singular: "nPaths", "npaths" and "n_paths" all give path."""
+        words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", re.sub(r"^[nN]_|^n(?=[A-Z])", "", self.name))
+        return {re.sub(r"^n(um)?(?=step|path|sim|rep|samp|iter|obs)|s$", "", word.lower()) for word in words}
 
     @cached_property
     def default(self) -> float | None:
