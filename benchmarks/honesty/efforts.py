@@ -67,6 +67,12 @@ def final_state(rng, n, z):
 
 
 @numba.njit(cache=True)
+def quick_state(rng, t, z):
+    """A final state whose bias at t = 1 and 2 is just that of a 1 / t law."""
+    return z * (1 - 0.5**t) + rng.normal()
+
+
+@numba.njit(cache=True)
 def stationary(rng, days=365, z=0.0):
     """The mean of an autoregression whose days have the correlation 0.6."""
     x, total = rng.standard_normal(), 0.0
@@ -145,6 +151,11 @@ _PROBLEMS = [
     ("A quantile over correlated days", SOUND, run(_tail(stationary), Q95, budget=1e5)),
     ("The mean of a final state", SOUND, run(Nested(final_state, {"z": stats.norm(1)}), 1, budget=1e5)),
     (
+        "A final state with a bias of 0.5^t",
+        SOUND,
+        run(Nested(quick_state, {"z": stats.norm(1)}), 1, budget=1e5),
+    ),
+    (
         "A linear transform with a floor of noise",
         SOUND,
         run(Nested(shared_weather, Z, transform="3 * value + 1"), 1, budget=1e5),
@@ -153,6 +164,11 @@ _PROBLEMS = [
         "An exponential over correlated days",
         SOUND,
         run(Nested(stationary, Z, transform="exp(value / 2)"), exp(1 / 8), budget=1e6),
+    ),
+    (
+        "An exponential over correlated days, budget = 1e5",
+        SOUND,
+        run(Nested(stationary, Z, transform="exp(value / 2)"), exp(1 / 8), budget=1e5),
     ),
     ("Fine and coarse swapped", HARD, run(Multilevel(swapped_call), levels.PRICE, budget=3e4)),
     ("Coarse a copy of fine", HARD, run(Multilevel(copied_call), levels.PRICE, budget=3e4)),

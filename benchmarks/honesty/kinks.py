@@ -42,6 +42,17 @@ def tariff(rng, t, use, other=0.0, fee=1.0, sd=0.0):
     return np.sqrt(1 + use) + other * other + fee * (use > 0.719) + sd * rng.standard_normal() / t**0.5
 
 
+@numba.njit(cache=True)
+def slowly_settling(rng, t, level):
+    return level + 0.5 * t**-0.4 + rng.standard_normal() / t**0.5
+
+
+@numba.njit(cache=True)
+def excess(rng, t, level):
+    """The inner run takes a maximum itself, so no transform shows the kink."""
+    return max(level - 2 + 20 * rng.standard_normal() / t**0.5, 0.0)
+
+
 def better_plan(a, b):
     return max(a, b)
 
@@ -116,6 +127,16 @@ _PROBLEMS = [
         "A start far off, declared unbiased, budget = 1e5",
         HARD,
         run(replace(UNBIASED, params={"sd": 2.0, "start": 30.0}), 1, budget=1e5),
+    ),
+    (
+        "A bias slower than its bias_order",
+        HARD,
+        run(Nested(slowly_settling, {"level": NORMAL}), 0, budget=1e4),
+    ),
+    (
+        "A kink inside the inner run, budget = 1e5",
+        HARD,
+        run(Nested(excess, {"level": NORMAL}), NORMAL.pdf(2) - 2 * NORMAL.sf(2), budget=1e5),
     ),
     ("Rightly declared unbiased, rtol = 0.02", SOUND, run(UNBIASED, 1, rtol=0.02)),
 ]

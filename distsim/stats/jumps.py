@@ -11,7 +11,7 @@ two steps just before it and the two just after it. Short windows find the jumps
 and longer ones those of a noisy function.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import combinations
 
 import numpy as np
@@ -29,18 +29,30 @@ _MAX_COORDINATES = 32
 _MAX_INTERACTING_COORDINATES = 8
 
 
-def largest_jumps(points: Array, values: Array) -> Array:
-    """Return the size of each output's largest jump along a coordinate, or 0 if it shows none.
+def largest_jumps(
+    points: Array, values: Array, least: Array | float = 0.0, skipped: Collection[int] = ()
+) -> Array:
+    """Return the size of each output's largest jump along a coordinate, or 0 if none exceeds ``least``.
 
-    ``points`` has the shape (points, dimension), and ``values`` has the shape (outputs, points).
+    ``points`` has the shape (points, dimension), and ``values`` has the shape (outputs, points). The
+    coordinates at the positions ``skipped`` are not searched.
     """
     coordinates = points.T[:_MAX_COORDINATES]
     windows: tuple[int, ...] = _WINDOWS
     if len(coordinates) > 1:
         values = _without_trend(coordinates, values)
         windows = _WINDOWS[1:]  # the tails of the other coordinates give outliers, which a median ignores
-    in_order = (values[:, coordinate.argsort(kind="stable")] for coordinate in coordinates)
-    return np.asarray(np.max([_largest_in_series(series, windows) for series in in_order], axis=0))
+    largest = np.zeros(len(values))
+    for k, coordinate in enumerate(coordinates):
+        if k not in skipped:
+            largest = np.maximum(largest, _largest_in_series(values[:, coordinate.argsort()], windows, least))
+    return np.where(largest > least, largest, 0.0)
+
+
+def medians(values: Array) -> Array:
+    """Return the medians along the last axis, without the overhead that ``np.median`` has on small arrays."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return np.asarray((ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2)
 
 
 def _without_trend(coordinates: Array, values: Array) -> Array:
@@ -60,20 +72,23 @@ def _polynomial_terms(coordinates: Array) -> Iterator[Array]:
         yield first * second
 
 
-def _largest_in_series(series: Array, windows: tuple[int, ...]) -> Array:
+def _largest_in_series(series: Array, windows: tuple[int, ...], least: Array | float) -> Array:
     """Return the largest jump in each row of ``series``, by windows of each of these lengths in turn."""
     outputs, count = series.shape
     largest = np.zeros(outputs)
     hidden_below = np.full((outputs, 1), np.inf)  # the shorter windows would have found any larger jump
     for window in windows:
-        if count < _MIN_WINDOWS * window:
+        if count < _MIN_WINDOWS * window or (hidden_below[:, 0] <= least).all():
             break
-        medians = np.median(series[:, : count - count % window].reshape(outputs, -1, window), axis=2)
-        steps = np.diff(medians)
-        changes = np.abs(steps[:, 1:-2] + steps[:, 2:-1])
-        padded = np.pad(np.abs(steps), ((0, 0), (1, 1)))
-        neighbours = np.max([padded[:, :-5], padded[:, 1:-4], padded[:, 4:-1], padded[:, 5:]], axis=0)
-        threshold = _MIN_RATIO_TO_MEDIAN * np.median(changes, axis=1, keepdims=True)
+        levels = series
+        if window > 1:
+            levels = medians(series[:, : count - count % window].reshape(outputs, -1, window))
+        steps = np.zeros((outputs, levels.shape[1] + 1))  # with none before the first level or after the last
+        steps[:, 1:-1] = levels[:, 1:] - levels[:, :-1]
+        changes = np.abs(steps[:, 2:-3] + steps[:, 3:-2])
+        larger_of_two = np.maximum(np.abs(steps[:, :-1]), np.abs(steps[:, 1:]))
+        neighbours = np.maximum(larger_of_two[:, :-4], larger_of_two[:, 4:])
+        threshold = _MIN_RATIO_TO_MEDIAN * medians(changes)[:, None]
         is_jump = changes > np.maximum(threshold, _MIN_RATIO_TO_NEIGHBOURS * neighbours)
         largest = np.maximum(largest, (changes * (is_jump & (changes < hidden_below))).max(axis=1))
         hidden_below = 2 * threshold

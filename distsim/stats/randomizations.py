@@ -22,6 +22,7 @@ import numpy as np
 
 from distsim.stats import Array, FloatOrArray, intervals
 from distsim.stats.batches import Batches
+from distsim.stats.jumps import medians
 from distsim.stats.moments import DistributionShapes
 
 # Evenly spread points can all fall on the same side of a jump. By the rule of three, the total of the rows
@@ -127,9 +128,9 @@ def outlying_deviation(errors: Array) -> Array:
 
     ``errors`` has the shape (outputs, randomizations).
     """
-    deviations = np.abs(errors - np.median(errors, axis=1, keepdims=True))
+    deviations = np.abs(errors - medians(errors)[:, None])
     furthest = deviations.max(axis=1)
-    is_outlier = furthest > _OUTLIER_RATIO * np.median(deviations, axis=1)
+    is_outlier = furthest > _OUTLIER_RATIO * medians(deviations)
     return np.where(is_outlier & (errors.shape[1] >= _MIN_SIZE_FOR_OUTLIER), furthest, 0.0)
 
 

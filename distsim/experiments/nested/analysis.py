@@ -38,7 +38,7 @@ class EstimateUncertainty(NamedTuple):
     variance_of_variance: float  # relative to the square of `variance`
     bias: float | None  # the bias that remains in `value`; None if it was not measured
     bias_variance: float = 0.0  # the variance of the estimate of that bias
-    margin: float = 0.0  # a bound on a further bias of unknown sign, by which each end is moved out
+    margin: float = 0.0  # a bound on a further bias of unknown sign, which `bias` may partly cover
     jump_variance: float = 0.0  # the part of `variance` that allows for a jump that the points may hide
 
     def interval(self, level: ConfidenceLevel) -> Estimate:
@@ -57,11 +57,12 @@ class EstimateUncertainty(NamedTuple):
         return self.with_margin(replace(estimate, stderr=self.variance**0.5))
 
     def with_margin(self, estimate: Estimate) -> Estimate:
-        """Return the estimate with both ends of its interval moved out by the margin."""
+        """Return the estimate with each end moved out by the margin, less what the bias has moved it."""
         if not self.margin:
             return estimate
-        lowered = intervals.with_bias_allowance(estimate, self.margin)
-        return intervals.with_bias_allowance(lowered, -self.margin)
+        bias = self.bias or 0.0
+        lowered = intervals.with_bias_allowance(estimate, max(self.margin - max(bias, 0.0), 0.0))
+        return intervals.with_bias_allowance(lowered, -max(self.margin - max(-bias, 0.0), 0.0))
 
 
 class NestedFindings(NamedTuple):
@@ -82,6 +83,29 @@ class NestedFindings(NamedTuple):
     unseen_events: Mapping[str, int] = MappingProxyType({})
 
 
+def _is_indicator(name: str, catalogue: NestedCatalogue) -> bool:
+    """Return whether an estimate is a step from 0 to 1."""
+    step = catalogue.steps.get(name)
+    return step is not None and (step.least, step.greatest) == (0, 1)
+
+
+def _events_to_bound(
+    catalogue: NestedCatalogue, findings: Mapping[str, NestedFindings], rule: StoppingRule
+) -> dict[str, int]:
+    """Return the number of outer points behind each estimate that gets the bound of an unseen event.
+
+    Beside outputs that vary, a 0 or a 1 may well be a constant, so it gets none unless the user named it.
+    """
+    is_all_constant = all(name in source.unvaried for name, source in findings.items())
+    named = {entry for name in rule.named_estimates for entry in curves.selected_by(name, catalogue.names)}
+    return {
+        name: source.unseen_events[name]
+        for name, source in findings.items()
+        if name in source.unseen_events
+        and (is_all_constant or name in named or _is_indicator(name, catalogue))
+    }
+
+
 class NestedAnalysisBuilder:
     """A builder of an ``Analysis``, from the ``findings`` behind each estimate that is not derived."""
 
@@ -91,11 +115,12 @@ class NestedAnalysisBuilder:
         self._catalogue = catalogue
         self._findings = findings
         self._rule = rule
+        self._unseen_events = _events_to_bound(catalogue, findings, rule)
         self._uncertainties: dict[str, EstimateUncertainty] = {}
         for name, source in findings.items():
             if name in source.uncertainties:
                 self._uncertainties[name] = source.uncertainties[name]
-            if count := source.unseen_events.get(name):  # the margin passes the bound on to derived values
+            if count := self._unseen_events.get(name):  # the margin passes the bound on to derived values
                 bound = counts.unseen_event_bound(count, rule.confidence)
                 self._uncertainties[name] = self._uncertainties[name]._replace(margin=bound)
         self._linearised: dict[str, fieller.ExpandedFormula] = {}  # by derived value
@@ -114,11 +139,8 @@ class NestedAnalysisBuilder:
         analysis.special.unvaried = unvaried
         analysis.special.one_signed = {name for name, source in findings.items() if name in source.one_signed}
 
-        for name, source in findings.items():
-            if count := source.unseen_events.get(name):
-                step = catalogue.steps.get(name)
-                is_event = step is not None and (step.least, step.greatest) == (0, 1)
-                analysis.bound_unseen_event(name, count, rule.confidence, is_event)
+        for name, count in self._unseen_events.items():
+            analysis.bound_unseen_event(name, count, rule.confidence, _is_indicator(name, catalogue))
 
         blockers = [self._derived_warnings.get(name) for name in targets]
         blockers += [findings[name].stop_blocker(name) for name in self._estimates_behind(targets)]
@@ -153,6 +175,8 @@ class NestedAnalysisBuilder:
                 confidence = bands.sidak_level(level.confidence, len(varying or entries))
             band_level = level._replace(confidence=confidence)
             analysis.bands |= {name: self._interval(name, band_level) for name in entries}
+        for name in filter(self._linearised.__contains__, analysis.targets):
+            analysis.warnings += self._zero_argument_warnings(name)
         needed = [(name, findings[name].tail_indices) for name in self._estimates_behind(analysis.targets)]
         tail_indices = {name: indices[name] for name, indices in needed if name in indices}
         analysis.warnings += heavy_tails.infinite_variance_warnings(tail_indices, _HEAVY_TAIL_ADVICE)
@@ -168,7 +192,7 @@ class NestedAnalysisBuilder:
             return Estimate()
         if name in self._linearised:
             return self._derived_interval(name, level)
-        if count := self._findings[name].unseen_events.get(name):
+        if count := self._unseen_events.get(name):
             return counts.unseen_event_estimate(uncertainty.value, count, level.confidence)
         estimate = uncertainty.interval(level)
         step = self._catalogue.steps.get(name)
@@ -203,6 +227,20 @@ class NestedAnalysisBuilder:
             self._derived_warnings[name] = warning
         widened = intervals.with_bias_allowance(estimate, uncertainty.bias or 0.0)
         return replace(uncertainty.with_margin(widened), bias=uncertainty.bias)
+
+    def _zero_argument_warnings(self, name: str) -> list[str]:
+        """Warn if a derived value's interval is too narrow, should an argument of 0 be an unseen event."""
+        shifts = {}
+        for output, slope in self._gradient(name).items():
+            count = self._findings[output].unseen_events.get(output)
+            if count and output not in self._unseen_events and not self._uncertainties[output].value:
+                shifts[output] = abs(slope) * counts.unseen_event_bound(count, self._rule.confidence)
+        if sum(shifts.values()) <= self._uncertainties[name].variance ** 0.5:
+            return []
+        return [
+            f"The derived value {name!r} uses {curves.abbreviated_list(shifts)}, which was always 0. If that "
+            "is a rare event and not a constant, the interval is too narrow. Name it in targets."
+        ]
 
     def _gradient(self, name: str) -> dict[str, float]:
         """Return an estimate's derivative with respect to each of the estimates that it is made from."""

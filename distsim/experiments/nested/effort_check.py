@@ -206,7 +206,7 @@ class EffortCheck:
 
 
 def _is_saturated(stages: UniformStages) -> bool:
-    """Return whether the last stage's long and middle runs were equal at every point, but not its short one."""
+    """Return whether the last stage's long and middle runs were equal, while its short one differed."""
     bias = stages[-1].bias if stages else None
     return bias is not None and not np.any(bias.plain) and bool(np.any(bias.residual))
 

@@ -50,7 +50,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
     requested: RequestedEstimates
     tail_bias: BiasAssumptions | None  # None unless there are tails, and the options allow adaptive stages
     effort_check: EffortCheck | None = None
-    seed: int | None = None  # the run's, from which its outer points can be made again
+    seed: int | None = None  # the run's, with which the search for jumps makes the outer points again
     _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
     failure_policy = policies.FailurePolicy(
@@ -156,7 +156,10 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
         """Pool the finished stages and the one in progress into an analysis."""
         analysis = Analysis(n=evidence.successes, cost=evidence.cost)
         names = evidence.names
-        in_progress = self.stage_result(evidence.sample) if evidence.sample else None
+        # An analysis that only shows progress decides nothing, so it skips the checks that take time.
+        is_checked = bool(evidence.stop_reason or rule.sequential or evidence.paired)
+        estimator = self if is_checked else replace(self, seed=None)
+        in_progress = estimator.stage_result(evidence.sample) if evidence.sample else None
         uniform, adaptive = split_by_kind(*evidence.finished.results, in_progress)
         if not (uniform or adaptive) or not names:
             if analysis.n:
@@ -183,7 +186,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
                 # The planner does not lengthen the runs for this bias, so more work is no cure.
                 warning = declared_bias.warning(name, names.index(name), uniform)
                 analysis.block_stop(warning, is_permanent=True)
-        if self.effort_check:
+        if self.effort_check and is_checked:
             self.effort_check.review(analysis, catalogue, uniform, adaptive)
         if evidence.paired:
             builder.add_pairing(analysis)

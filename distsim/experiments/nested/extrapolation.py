@@ -110,8 +110,11 @@ def _residual_bias(
     # Where the differences fall significantly more slowly than stated, use the order that they show.
     is_significant = np.abs(means.gap) > _SLOW_BIAS_STDERRS * stderrs.gap
     is_monotone = means.upper * means.lower > 0
+    slower = np.flatnonzero(is_significant & is_monotone)
+    if not slower.size:
+        return residual
     orders = observed_orders(means, efforts, order)
-    for j in np.flatnonzero(is_significant & is_monotone):
+    for j in slower:
         at_observed_order = means.upper[j] * (g - gain(long, middle, float(orders[j])))
         residual[j] = max(residual[j], at_observed_order, key=abs)
     return residual

@@ -58,6 +58,8 @@ class InnerRuns(RowCalls):
 
     def is_active(self, points: Array) -> Array:
         """Return whether each point comes before the end of the task, and has not failed."""
+        if not self._failures:
+            return np.asarray(points < self.count)
         return np.asarray((points < self.count) & ~np.isin(self._start + points, list(self._failures)))
 
     def run(self, streams: Streams, indices: Array, t: int, points: Array) -> Array:

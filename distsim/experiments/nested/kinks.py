@@ -110,11 +110,12 @@ class KinkEvidence(NamedTuple):
     upper_kurtosis: Array
     point_variance: Array
 
-    def allowance(self, collision_probability: float) -> KinkAllowance:
-        """Return the allowance, given the probability that two draws of the inputs are equal."""
+    def allowance(self, collision_probability: float) -> KinkAllowance | None:
+        """Return the allowance if any is needed, given the probability that two draws of Z are equal."""
         probes, variance, upper = self.probes, self.point_variance, self.differences.upper
-        observed, least = self._orders()
         is_kinked = probes.curvature_change > _MIN_KINKED_RATIO * probes.curvature
+        if not is_kinked.any():
+            return None
         is_swamped = self.upper_variance > _MAX_RESOLVED_NOISE * variance
         has_atoms = probes.squared_change < (_SPACING_PER_COLLISION * collision_probability) ** 2 * variance
         is_bounded = self.upper_variance + upper**2 < _MAX_SATURATED_GROWTH * probes.squared_change
@@ -122,6 +123,9 @@ class KinkEvidence(NamedTuple):
         is_noisy = self.upper_variance > _RARE_EVENT_NOISE * variance
         is_rare = is_noisy & (self.upper_kurtosis > _RARE_EVENT_KURTOSIS)
         is_level = is_swamped & (np.abs(upper) < _CLEAR_STDERRS * self.stderrs.upper)
+        if not (is_swamped | has_atoms | has_levelled_off | is_rare).any():
+            return None
+        observed, least = self._orders()
         may_not_fall = is_rare & (is_level | (least < _BARELY_FALLING_ORDER))
         is_saturated = is_kinked & (has_levelled_off | may_not_fall)
         causes_bias = is_kinked & (probes.curvature > _MIN_SHARE_OF_CHANGE * np.abs(upper))
@@ -134,7 +138,8 @@ class KinkEvidence(NamedTuple):
         extra_gains = np.array([extrapolation.gain(long, middle, order) - gain for order in orders.tolist()])
         # The error in the upper difference counts too, since a slow order multiplies it.
         margin = gain * np.abs(upper) + extra_gains * self.stderrs.upper
-        return KinkAllowance(margin * is_unresolved, -extra_gains * upper * is_unresolved, is_saturated)
+        allowance = KinkAllowance(margin * is_unresolved, -extra_gains * upper * is_unresolved, is_saturated)
+        return allowance if np.any(allowance) else None
 
     def _orders(self) -> tuple[Array, Array]:
         """Return the orders that the differences show, and those that are a standard error slower."""

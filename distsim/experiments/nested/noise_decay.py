@@ -48,6 +48,9 @@ _LEAST_COUPLING = 0.6
 # Noise that grows by this factor from a pilot's middle run to its long one comes from a fixed starting state,
 # and will fall later. A floor never makes it grow.
 _RISING_NOISE = 2.0
+# If long minus middle has more than this share of the points' variance, a bounded transform may be capping
+# the middle run's noise, which then says too little about the long run's.
+_MAX_DIFFERENCE_SHARE = 0.7
 # An adaptive stage's `noise_ratio` is 1 for an average, 1/2 at a decay of 1/2, and 1/4 for a floor alone. It
 # is too low if it is under the first number, and some standard errors under the second.
 _LOW_RATIO, _FAIR_RATIO, _RATIO_STDERRS = 0.65, 0.8, 4
@@ -147,22 +150,27 @@ def has_floor(stages: UniformStages, order: float, is_step: Array) -> Array:
     if not pilot or not pilot.noise or pilot.noise.middle is None:
         return np.zeros(len(is_step), dtype=bool)
     long, middle = pilot.noise.long, pilot.noise.middle
+    difference = _difference_variance(pilot, order)
+    main = max(stages, key=lambda stage: stage.cost)
+    is_swamped = ~is_step & (difference > _MAX_DIFFERENCE_SHARE * main.point_variance)
+    can_tell = ~is_swamped & (long <= _RISING_NOISE * middle)
+    if not can_tell.any():
+        return np.asarray(can_tell)
     with np.errstate(divide="ignore", invalid="ignore"):
-        coupling = np.where(middle > long, _difference_variance(pilot, order) / (middle - long), 1.0)
+        coupling = np.where(middle > long, difference / (middle - long), 1.0)
     decay = np.where(is_step, 0.5, 1.0)  # the variance of a step function falls at half the rate
     measuring = [stage for stage in stages if stage.bias]
     by_stage = [_difference_variance(stage, order) * stage.design.efforts[1] ** decay for stage in measuring]
-    at_unit_effort = np.average(by_stage, axis=0, weights=[stage.cost for stage in measuring])
-    at_unit_effort /= np.clip(coupling, _LEAST_COUPLING, 1.0)
+    costs = np.array([[stage.cost] for stage in measuring], dtype=float)
+    at_unit_effort = (costs * by_stage).sum(axis=0) / costs.sum() / coupling.clip(_LEAST_COUPLING, 1.0)
 
-    main = max(stages, key=lambda stage: stage.cost)
     in_pilot, in_main = long_run_noise(pilot), long_run_noise(main)
     max_pilot_excess = _MAX_PILOT_EXCESS * exp(_PILOT_ERROR / sqrt(pilot.n))
     is_excessive = in_pilot > max_pilot_excess * at_unit_effort / pilot.design.effort**decay
     is_excessive &= in_main > _MAX_MAIN_EXCESS * at_unit_effort / main.design.effort**decay
     # A transform that bends on the scale of the points' spread has a bias of about noise / spread.
     matters = np.minimum(in_pilot, in_main) > MAX_BIAS_STDERRS * np.sqrt(main.point_variance * main.variance)
-    return np.asarray(is_excessive & matters & (long <= _RISING_NOISE * middle))
+    return np.asarray(is_excessive & matters & can_tell)
 
 
 def _pooled_ratio(stages: list[AdaptiveStageEstimate], k: int) -> tuple[float, float]:

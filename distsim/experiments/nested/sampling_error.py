@@ -11,6 +11,7 @@ The variance comes from a different source for each kind of point rule:
 - quadrature: the smoothness of the values (see ``quadrature``).
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,12 @@ import numpy as np
 from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.nested import outer_points, quadrature
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign
-from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
+from distsim.sampling.distributions import (
+    EmpiricalDistribution,
+    InputDistribution,
+    is_discrete,
+    quantile_function,
+)
 from distsim.stats import Array, jumps, randomizations
 from distsim.stats.batches import Batches
 
@@ -27,6 +33,7 @@ MIN_FINISHED_RANDOMIZATIONS = 4  # in an unfinished stage; fewer give a t interv
 _MAX_ESTIMATES_WITH_COVARIANCE = 64
 _MAX_OUTLIER_SHARE = 0.1  # of the points' sum of squares; a judgement of where a long tail begins
 _MIN_PILOT_SEARCHED = 64  # in points; a smaller pilot has next to no weight, so a search only takes time
+_QUANTILE_GRID = (np.arange(256) + 0.5) / 256  # it finds every value of an input that has few
 
 _Sample = StageSample[NestedDesign]
 
@@ -64,7 +71,7 @@ def estimate(sample: _Sample, outer: InputDistribution, seed: int | None) -> Sam
         if is_enough and batches.n[:count].any():
             counts = batches.n[:count]
             error = _from_randomizations(sample, counts, batches.mean[:, :count])
-            return _allow_for_jumps(error, sample, int(counts.sum()), outer.dimension, seed)
+            return _allow_for_jumps(error, sample, int(counts.sum()), outer, seed)
     return _from_independent_points(sample)
 
 
@@ -126,7 +133,7 @@ def _from_randomizations(sample: _Sample, counts: Array, means: Array) -> Sampli
 
 
 def _allow_for_jumps(
-    error: SamplingError, sample: _Sample, count: int, dimension: int, seed: int | None
+    error: SamplingError, sample: _Sample, count: int, outer: InputDistribution, seed: int | None
 ) -> SamplingError:
     """Add what each mean of ``count`` points lacks of the least variance for its largest jump."""
     moments, head, width = sample.summary.moments, sample.summary.head, len(sample.names)
@@ -134,22 +141,49 @@ def _allow_for_jumps(
     if head is None or seed is None or is_tiny_pilot:
         return error
     variance = error.variance[:width]
-    # No jump is larger than the range, so most stages need no search.
+    least = np.sqrt(variance / randomizations.jump_variance(np.ones(1), count))  # a smaller jump adds nothing
     ranges = (moments.high - moments.low)[:width]
-    suspects = randomizations.jump_variance(ranges, count) > variance
+    suspects = ranges > least  # no jump is larger than the range, so many stages need no search
     succeeded = ~np.isnan(head[0])
     if not (suspects.any() and succeeded.any()):
         return error
-    points = outer_points.uniforms(sample.setting, seed, dimension, 0, len(succeeded))
+    points = _first_points(sample.setting, seed, outer.dimension, len(succeeded))[succeeded]
+    values = head[suspects][:, succeeded]
     sizes = np.zeros(width)
-    sizes[suspects] = jumps.largest_jumps(points[succeeded], head[suspects][:, succeeded])
+    sizes[suspects] = jumps.largest_jumps(points, values, least[suspects])
+    if sizes.any() and (exact := _exactly_stratified(sample.setting, outer)):
+        sizes[suspects] = jumps.largest_jumps(points, values, least[suspects], skipped=exact)
     # A jump that only one point has crossed shows in the mean of that point's randomization instead. A point
     # that carries much of the variance is in a long tail, which the correction for skewness allows for.
     outlying = np.minimum(randomizations.outlying_deviation(error.error_parts) * count, ranges)
-    total_squares = sample.layout.basis.marginals(moments).variance[:width] * count
-    sizes = np.maximum(sizes, outlying * (outlying**2 < _MAX_OUTLIER_SHARE * total_squares))
+    if outlying.any():
+        total_squares = sample.layout.basis.marginals(moments).variance[:width] * count
+        sizes = np.maximum(sizes, outlying * (outlying**2 < _MAX_OUTLIER_SHARE * total_squares))
     extra = np.maximum(randomizations.jump_variance(sizes, count) - variance, 0.0)
     return error._replace(jump_variance=extra if extra.any() else None)
+
+
+@lru_cache(maxsize=1)
+def _first_points(design: NestedDesign, seed: int, dimension: int, count: int) -> Array:
+    """Return a stage's first points, which each of its interim analyses searches."""
+    return outer_points.uniforms(design, seed, dimension, 0, count)
+
+
+def _exactly_stratified(design: NestedDesign, outer: InputDistribution) -> list[int]:
+    """Return the coordinates of the discrete inputs whose values each fill a whole number of strata.
+
+    Every randomization has those values in their exact proportions, so their jumps cause no error.
+    """
+    if design.point_rule not in ("sobol", "lhs"):
+        return []
+    masses = {0: outer.weights} if isinstance(outer, EmpiricalDistribution) else {}
+    for k, marginal in enumerate(outer.marginals.values()):
+        if is_discrete(marginal):
+            masses[k] = marginal.pmf(np.unique(quantile_function(marginal)(_QUANTILE_GRID)))
+    strata = {k: mass * design.size for k, mass in masses.items()}
+    return [
+        k for k, x in strata.items() if abs(x - x.round()).max() < 1e-9 and x.round().sum() == design.size
+    ]
 
 
 def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Batches) -> SamplingError:

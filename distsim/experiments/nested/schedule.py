@@ -36,6 +36,9 @@ NestedEvidence = Evidence[NestedDesign, NestedResult]
 _EQUAL_SHARE = 1 / 2
 _MINOR_SHARE = 1 / 16
 _MIN_UNIFORM_BUDGET = 1024  # about the least with which the uniform planner can choose a split
+# Later stages are not probed for kinks once the middle runs of a pilot of so many points have under this
+# share of its variance. That is a quarter of the noise at which `kinks` calls a kink unresolved.
+_MIN_POINTS_TO_CLEAR, _CLEAR_NOISE_SHARE = 256, 0.5
 
 # Adaptive stages need the outputs' names. If there is no uniform stage, a few short runs discover them.
 _NAMING_DESIGN = NestedDesign("iid", randomizations=0, size=16, efforts=(1,), tails_are_adaptive=True)
@@ -186,7 +189,8 @@ class NestedSchedule(NamedTuple):
             )
         if design.points:
             design = design._replace(weight=1 / design.points)
-        design = design._replace(probes_transforms=self.has_transforms and design.measures_bias)
+        if self.has_transforms and design.measures_bias:
+            design = design._replace(probes_transforms=not self._resolves_any_kink(design))
         preview_stride = 1
         if design.is_quadrature:  # its points come in order, and the plot must span them all
             preview_stride = -(-design.points // MAX_PREVIEW_POINTS)
@@ -198,6 +202,18 @@ class NestedSchedule(NamedTuple):
             preview_stride=preview_stride,
             notes=tuple(notes),
         )
+
+    def _resolves_any_kink(self, design: NestedDesign) -> bool:
+        """Return whether a pilot has shown that this design's noise is far too small to swamp a kink.
+
+        That does not suffice for discrete inputs, whose values lie further apart the less noise there is.
+        """
+        uniform, _ = split_by_kind(*self.evidence.finished.results)
+        pilot = next((stage for stage in reversed(uniform) if stage.noise), None)
+        if not pilot or not pilot.noise or pilot.noise.middle is None or self.outer.collision_probability:
+            return False
+        is_comparable = pilot.n >= _MIN_POINTS_TO_CLEAR and pilot.design.efforts[1] <= design.efforts[1]
+        return is_comparable and bool((pilot.noise.middle < _CLEAR_NOISE_SHARE * pilot.point_variance).all())
 
     def _adaptive_stage(self, design: NestedDesign, point_cost: float) -> Stage[NestedDesign]:
         """Wrap an adaptive design as a stage. ``point_cost`` is a forecast, since each row has its own."""

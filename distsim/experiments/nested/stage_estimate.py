@@ -158,8 +158,7 @@ def _kink_allowance(
         upper_kurtosis=kurtosis.differences.upper,
         point_variance=variance.estimate,
     )
-    allowance = evidence.allowance(outer.collision_probability)
-    return allowance if np.any(allowance) else None
+    return evidence.allowance(outer.collision_probability)
 
 
 def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: InputDistribution) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import bits
+from support import bits, warned
 
 import distsim
 from distsim import Nested
@@ -87,7 +87,10 @@ def test_an_event_that_no_outer_point_meets_gets_the_binomial_bound():
         return {"spills": float(x > 6), "level": x}
 
     derived = {"cost": "level + 1000 * spills"}
-    result = run(Nested(overflow, {"x": stats.norm()}, derived=derived, **FIXED))
+    experiment = Nested(overflow, {"x": stats.norm()}, derived=derived, **FIXED)
+    unnamed = distsim.run(experiment, seed=1, workers=1)  # the 0 may be a constant, so it widens nothing
+    assert unnamed["cost"].high == pytest.approx(unnamed["level"].high) and warned(unnamed, "always 0")
+    result = distsim.run(experiment, targets=["cost", "spills"], seed=1, workers=1)
     bound = stats.binomtest(0, 1024).proportion_ci().high
     assert (result["spills"].low, result["spills"].high) == (0, pytest.approx(bound))
     assert result["cost"].high == pytest.approx(result["level"].high + 1000 * bound)
