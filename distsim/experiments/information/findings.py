@@ -113,8 +113,8 @@ class EvppiFindings:
             return None
         return (
             f"The differences between the options {checks.quoted_list(_option_names(self.outputs))} did not "
-            f"vary in {evpi_summary.points:,} draws of the inputs, so there is nothing to learn. Check that "
-            "the model uses its inputs. If they change only rarely, raise min_n."
+            f"vary in {evpi_summary.points:,} draws of the inputs, beyond rounding error, so there is "
+            "nothing to learn. Check that the model uses its inputs. If they change only rarely, raise min_n."
         )
 
     def block_stop_if_worthless(self, analysis: Analysis) -> None:

@@ -164,6 +164,9 @@ class RoundCalls(RowCalls):
 
 def sum_successes(values: Array) -> tuple[Array, Array]:
     """Return the sum and the number of the calls that did not fail, along the last axis."""
+    total = np.ascontiguousarray(values).sum(axis=-1)
+    if not np.isnan(total).any():
+        return total, np.full(total.shape, values.shape[-1])
     succeeded = ~np.isnan(values)
     total = np.ascontiguousarray(np.where(succeeded, values, 0.0)).sum(axis=-1)
     return total, succeeded.sum(axis=-1)
