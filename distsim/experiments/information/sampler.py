@@ -28,10 +28,17 @@ from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundS
 from distsim.sampling.distributions import EmpiricalDistribution
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 from distsim.stats.powers_of_two import floor_power_of_two
 
 _MAX_UNIFORMS_PER_BATCH = 2**21  # these take 16 MB, which bounds the memory if there are very many inputs
+
+
+class _OuterPoints(NamedTuple):
+    """The outer points of a block of rows."""
+
+    uniforms: Array  # (learnt coordinates, rows)
+    inputs: Columns  # those that one learnt coordinate decides, which need not be found anew for each call
 
 
 class _InnerMeans(NamedTuple):
@@ -66,8 +73,11 @@ class RegretSampler(RoundSampler[RoundPlan]):
         """Return the statistics of the round's subsets in turn, averaged over each row's outer points."""
         round_ = setting[0]
         is_shared = round_.loops.is_shared
-        make_copy = self._shared_copy if is_shared else self._ordinary_copy
-        first, second = (make_copy(round_, seed, copy, calls) for copy in range(2))
+        if is_shared:
+            first, second = (self._shared_copy(round_, seed, copy, calls) for copy in range(2))
+        else:
+            outer = self._outer_points(round_, seed, calls)
+            first, second = (self._ordinary_copy(round_, seed, copy, calls, outer) for copy in range(2))
         if calls.names is None:
             return None
         largest_regret = np.fmax(first.largest_regret, second.largest_regret)
@@ -78,7 +88,21 @@ class RegretSampler(RoundSampler[RoundPlan]):
             statistics += [*by_point.mean(axis=-1), largest_regret]
         return np.array(statistics)
 
-    def _ordinary_copy(self, round_: EvppiRound, seed: int, copy: int, calls: RoundCalls) -> _InnerMeans:
+    def _outer_points(self, round_: EvppiRound, seed: int, calls: RoundCalls) -> _OuterPoints:
+        """Return each row's outer point."""
+        prior, learnt = self.subsets[round_.subsets[0]]
+        point_of_row, randomization_of_row = np.divmod(calls.indices, round_.randomizations)
+        sobol = SobolPoints(Streams(seed, f"outer/{round_.number}"))
+        uniforms = sobol.at(randomization_of_row, point_of_row, range(len(learnt)))
+        inputs: Columns = {}
+        for block, coordinates in zip(prior.blocks, prior.coordinates, strict=True):
+            if len(coordinates) == 1 and coordinates.start in learnt:
+                inputs |= block.at(uniforms[:, [learnt.index(coordinates.start)]])
+        return _OuterPoints(uniforms.T, inputs)
+
+    def _ordinary_copy(
+        self, round_: EvppiRound, seed: int, copy: int, calls: RoundCalls, outer: _OuterPoints
+    ) -> _InnerMeans:
         """Make one copy of the inner calls at each row's outer point.
 
         The outer points of a randomization take consecutive segments of one inner Sobol sequence, so that
@@ -91,10 +115,8 @@ class RegretSampler(RoundSampler[RoundPlan]):
         point_of_row, randomization_of_row = np.divmod(calls.indices, round_.randomizations)
         randomization_of_call = np.repeat(randomization_of_row, inner_per_batch)
 
-        outer_sobol = SobolPoints(Streams(seed, f"outer/{round_.number}"))
-        outer_uniforms = outer_sobol.at(randomization_of_row, point_of_row, range(len(learnt))).T
         uniforms = np.empty((prior.dimension, len(randomization_of_call)))
-        uniforms[learnt] = np.repeat(outer_uniforms, inner_per_batch, axis=1)
+        uniforms[learnt] = np.repeat(outer.uniforms, inner_per_batch, axis=1)
 
         inner_sobol = SobolPoints(Streams(seed, f"inner/{round_.number}/{copy}"))
         inner_dimensions = range(len(learnt), prior.dimension)
@@ -103,7 +125,12 @@ class RegretSampler(RoundSampler[RoundPlan]):
             positions = (point_of_row[:, None] * inner + inner_indices).ravel()
             uniforms[unlearnt] = inner_sobol.at(randomization_of_call, positions, inner_dimensions).T
             stream_indices = (2 * calls.indices[:, None] + copy) * inner + inner_indices
-            values = calls.run_batch(_model_streams(round_, seed), stream_indices, prior.at(uniforms.T))
+            inputs = {name: column.repeat(inner_per_batch, axis=0) for name, column in outer.inputs.items()}
+            for block, coordinates in zip(prior.blocks, prior.coordinates, strict=True):
+                if block.names[0] not in outer.inputs:
+                    inputs |= block.at(uniforms[coordinates.start : coordinates.stop].T)
+            inputs = {name: inputs[name] for name in prior.names}
+            values = calls.run_batch(_model_streams(round_, seed), stream_indices, inputs)
             batch_total, batch_count = sum_successes(values)
             total = total + batch_total
             count = count + batch_count
