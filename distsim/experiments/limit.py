@@ -52,9 +52,7 @@ from distsim.stats.power_law_limit import PowerLawLimitFit, fit_limit
 _CLEAR_BIAS_STDERRS = 3
 _MIN_NOISE_RATE = 0.1  # This floor on gamma keeps a poor fit from projecting an endless run.
 _WARNING_STDERRS = 3  # the critical value for a warning, so that false alarms are rare
-_REFIT_STDERRS = (
-    2  # for a fit of the order; two intervals this wide are disjoint by chance once in 200 or less
-)
+_REFIT_STDERRS = 2  # two intervals this wide are disjoint by chance once in 200 times or less
 _SETTLING_CHANGES = 5  # between the last batches; earlier ones may be far from any power law
 _SLOWEST_ORDER = 0.1  # the least order that is fitted, so terms that settle more slowly have no interval
 _NEARLY_FULL = 1.9  # times the batch before; until then the last batch's mean lags, and it is left out
@@ -165,7 +163,8 @@ class _LimitEstimator(Estimator[None, None]):
         analysis = Analysis(targets=rule.resolve_targets(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
             self._add_estimate(analysis, sample, name, rule.confidence_level)
-        self._check_convergence(analysis, sample, is_final=bool(evidence.stop_reason))
+        if evidence.stop_reason or rule.sequential or evidence.paired:  # other analyses only show progress
+            self._check_convergence(analysis, sample, is_final=bool(evidence.stop_reason))
         if sample.layout.covaried:
             targets = [sample.names.index(name) for name in analysis.targets]
             covariance = sample.layout.basis.covariance(sample.summary.moments)

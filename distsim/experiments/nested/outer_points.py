@@ -6,6 +6,8 @@ randomizations of equal size (randomized quasi-Monte Carlo), the spread of whose
 A *plain sequence* is one set of Sobol or Halton points that is not randomized.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from distsim.errors import InputError
@@ -24,6 +26,7 @@ MAX_WEIGHTED_POINTS = 2**22  # a limit on memory, since the driver holds every r
 _MAX_COORDINATES = 2**24  # 128 MB
 _MAX_SIZE = 2**16  # the points in one randomization; beyond this, more randomizations are added
 _MAX_SIZE_IF_COUNT_FIXED = 2**20  # the same, if the user fixed the number of randomizations
+_MAX_CACHED_COORDINATES = 2**12  # so few take about as long to make as the fixed cost of two or three calls
 
 # These are the sizes that the planner tries. The smallest still give an interval that is not too wide.
 _INDEPENDENT_COUNTS = [round(2 ** (k / 4)) for k in range(16, 200)]  # from 16 up, four to each doubling
@@ -116,8 +119,10 @@ def uniforms(design: NestedDesign, seed: int, dimension: int, start: int, stop: 
     if design.is_plain_sequence and design.point_rule == "sobol":
         return sobol.unscrambled(dimension, size, start, stop)
     if design.point_rule == "sobol":
-        size_exponent = size.bit_length() - 1
-        return sobol.SobolPoints(streams).from_nets(rows // size, rows % size, dimension, size_exponent)
+        cached = min(design.points, _MAX_CACHED_COORDINATES // dimension)
+        if stop <= cached:
+            return _first_sobol_points(seed, design.stage_index, size, dimension, cached)[start:stop].copy()
+        return _sobol_points(streams, size, dimension, rows)
     pieces = []
     for randomization in range(start // size, (stop - 1) // size + 1):
         if design.is_plain_sequence:
@@ -127,3 +132,14 @@ def uniforms(design: NestedDesign, seed: int, dimension: int, start: int, stop: 
         offset = randomization * size
         pieces.append(whole[max(start - offset, 0) : stop - offset])
     return np.concatenate(pieces)
+
+
+def _sobol_points(streams: Streams, size: int, dimension: int, rows: Array) -> Array:
+    """Return these points of consecutive randomizations that each have ``size`` points."""
+    return sobol.SobolPoints(streams).from_nets(rows // size, rows % size, dimension, size.bit_length() - 1)
+
+
+@lru_cache(maxsize=4)
+def _first_sobol_points(seed: int, stage_index: int, size: int, dimension: int, count: int) -> Array:
+    """Return a stage's first points, which its many small first tasks and the search for jumps all need."""
+    return _sobol_points(Streams(seed, f"outer/{stage_index}"), size, dimension, np.arange(count))

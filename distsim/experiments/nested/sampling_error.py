@@ -11,7 +11,6 @@ The variance comes from a different source for each kind of point rule:
 - quadrature: the smoothness of the values (see ``quadrature``).
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -147,7 +146,7 @@ def _allow_for_jumps(
     succeeded = ~np.isnan(head[0])
     if not (suspects.any() and succeeded.any()):
         return error
-    points = _first_points(sample.setting, seed, outer.dimension, len(succeeded))[succeeded]
+    points = outer_points.uniforms(sample.setting, seed, outer.dimension, 0, len(succeeded))[succeeded]
     values = head[suspects][:, succeeded]
     sizes = np.zeros(width)
     sizes[suspects] = jumps.largest_jumps(points, values, least[suspects])
@@ -161,12 +160,6 @@ def _allow_for_jumps(
         sizes = np.maximum(sizes, outlying * (outlying**2 < _MAX_OUTLIER_SHARE * total_squares))
     extra = np.maximum(randomizations.jump_variance(sizes, count) - variance, 0.0)
     return error._replace(jump_variance=extra if extra.any() else None)
-
-
-@lru_cache(maxsize=1)
-def _first_points(design: NestedDesign, seed: int, dimension: int, count: int) -> Array:
-    """Return a stage's first points, which each of its interim analyses searches."""
-    return outer_points.uniforms(design, seed, dimension, 0, count)
 
 
 def _exactly_stratified(design: NestedDesign, outer: InputDistribution) -> list[int]:

@@ -5,6 +5,7 @@ A uniform stage gives every outer point the same inner runs, and each point yiel
 result is all that is kept of a finished stage, both for pooling and for planning the later stages.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -165,10 +166,11 @@ def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: Inp
     """Return each estimate's tail index where its variance may be infinite, and NaN elsewhere."""
     indices = np.full(len(sample.names), np.nan)
     moments = sample.summary.moments
-    # A warning needs less evidence if an input is heavy-tailed.
-    evidence = tails.SLIGHT_EVIDENCE if outer.has_heavy_tail() else tails.STRONG_EVIDENCE
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_tail_index(extremes, moments.n, moments.mean[j], kurtosis[j], evidence)
+        index_given = partial(tails.heavy_tail_index, extremes, moments.n, moments.mean[j], kurtosis[j])
+        index = index_given(tails.SLIGHT_EVIDENCE)
+        # Slight evidence suffices only if an input is heavy-tailed.
+        indices[j] = index if index is None or outer.has_heavy_tail() else index_given(tails.STRONG_EVIDENCE)
     return indices
 
 
