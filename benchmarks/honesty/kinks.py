@@ -44,7 +44,7 @@ def tariff(rng, t, use, other=0.0, fee=1.0, sd=0.0):
 
 @numba.njit(cache=True)
 def slowly_settling(rng, t, level):
-    return level + 0.5 * t**-0.4 + rng.standard_normal() / t**0.5
+    return level + 0.2 * t**-0.25 + rng.standard_normal() / t**0.5
 
 
 @numba.njit(cache=True)
@@ -131,7 +131,7 @@ _PROBLEMS = [
     (
         "A bias slower than its bias_order",
         HARD,
-        run(Nested(slowly_settling, {"level": NORMAL}), 0, budget=1e4),
+        run(Nested(slowly_settling, {"level": NORMAL}), 0, budget=1e5),
     ),
     (
         "A kink inside the inner run, budget = 1e5",

@@ -92,9 +92,10 @@ def _is_indicator(name: str, catalogue: NestedCatalogue) -> bool:
 def _events_to_bound(
     catalogue: NestedCatalogue, findings: Mapping[str, NestedFindings], rule: StoppingRule
 ) -> dict[str, int]:
-    """Return the number of outer points behind each estimate that gets the bound of an unseen event.
+    """Return the number of outer points behind each estimate that counts as an unseen event.
 
-    Beside outputs that vary, a 0 or a 1 may well be a constant, so it gets none unless the user named it.
+    Beside outputs that vary, a 0 or a 1 may well be a constant. Unless the user named it, its own interval
+    then shows the bound, but it affects no derived value, difference or stop.
     """
     is_all_constant = all(name in source.unvaried for name, source in findings.items())
     named = {entry for name in rule.named_estimates for entry in curves.selected_by(name, catalogue.names)}
@@ -169,7 +170,7 @@ class NestedAnalysisBuilder:
         level, findings = self._rule.confidence_level, self._findings
         for entries in curves.entries_by_curve(self._catalogue.names).values():
             varying = [name for name in entries if name not in analysis.special.unvaried]
-            if entries[0] in findings and entries[0] not in analysis.special.bounded:
+            if entries[0] in findings and entries[0] not in findings[entries[0]].unseen_events:
                 confidence = findings[entries[0]].band_confidence(varying, level.confidence)
             else:
                 confidence = bands.sidak_level(level.confidence, len(varying or entries))
@@ -192,7 +193,7 @@ class NestedAnalysisBuilder:
             return Estimate()
         if name in self._linearised:
             return self._derived_interval(name, level)
-        if count := self._unseen_events.get(name):
+        if count := self._findings[name].unseen_events.get(name):
             return counts.unseen_event_estimate(uncertainty.value, count, level.confidence)
         estimate = uncertainty.interval(level)
         step = self._catalogue.steps.get(name)

@@ -71,6 +71,31 @@ def test_an_effort_may_have_any_name(inner):
     assert not result.warnings and agrees(result.estimate, 0.0)
 
 
+def test_a_count_is_not_blamed_for_noise_that_still_rises():
+    def mean_wait(rng, patients=10, z=0.0):
+        walk = np.cumsum(rng.exponential(0.85, patients) - rng.exponential(1.0, patients))
+        return z + (walk - np.minimum.accumulate(walk)).mean()
+
+    assert not warned(run(mean_wait), "'patients'")
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        lambda rng, k, z: min(k, rng.poisson(40 + z)),
+        lambda rng, n_lanes=40, z=0.0: share_used(rng, n_lanes, z),
+        lambda rng, order_up_to=60, z=0.0: share_used(rng, order_up_to, z),
+    ],
+)
+def test_a_parameter_is_named_although_part_of_its_name_fits_an_effort(inner):
+    assert warned(run(inner, budget=1e5), "gets the effort t as its second argument")
+
+
+def test_a_bounded_transform_of_noisy_short_runs_is_not_taken_for_a_floor():
+    result = run(lambda rng, t, z: z + 3 * rng.normal() / t**0.5, budget=2e5, transform="sin(value)")
+    assert not result.warnings
+
+
 @pytest.mark.parametrize("bias_order", [1, None])
 def test_a_total_is_named(bias_order):
     result = run(lambda rng, n, z: n * average(rng, n, z + 3), bias_order=bias_order)

@@ -101,3 +101,19 @@ def test_the_first_rows_are_kept_across_leaves():
     tree = MergeTree(SummaryLayout(width=3, leaf_size=4, head=(2, 10)))
     tree.add_rows(data)
     assert np.array_equal(tree.summary().head, data[:2, :10])
+
+
+@pytest.mark.parametrize("outer", [{"x": stats.randint(0, 4)}, {"x": np.arange(4.0)}])
+def test_values_that_fill_whole_strata_get_no_allowance_for_their_jumps(outer):
+    experiment = Nested(lambda rng, t, x: x + rng.normal(0, 1e-3), outer, rule="sobol", **FIXED)
+    estimate = run(experiment).estimate
+    assert estimate.stderr == pytest.approx(1e-3 / 1024**0.5, rel=0.5)
+
+
+def test_a_constant_beside_a_varying_output_shows_the_bound_but_does_not_delay_the_stop():
+    def with_constant(rng, t, x):
+        return {"level": x + rng.normal() / t**0.5, "fee": 0.0}
+
+    alone = run(Nested(with_constant, {"x": UNIFORM}, outputs=["level"]), rtol=0.05)
+    result = run(Nested(with_constant, {"x": UNIFORM}), rtol=0.05)
+    assert result["fee"].high > 0 and (result.reason, result.cost) == ("precision", alone.cost)
