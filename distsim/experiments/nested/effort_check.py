@@ -64,8 +64,9 @@ class EffortCheck:
             warning = (
                 f"{curves.abbreviated_list(totals)} grows in proportion to {argument.name!r}, the second "
                 f"argument of {argument.label}, which the run raises as its effort. So the estimate means "
-                "nothing. Return a mean in place of a total. If the argument is one of the model's own "
-                "parameters, put the effort before it, or use Replications."
+                "nothing yet. If it is a total, return a mean. If it is a mean, the runs are too short, so "
+                "allow more work. If the argument is one of the model's own parameters, put the effort "
+                "before it, or use Replications."
             )
         elif finding := self._unlike_effort(uniform, adaptive, has_doubt=bool(analysis.stop_blocker)):
             warning = argument.warning("the effort t", finding)

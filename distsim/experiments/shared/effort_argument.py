@@ -25,15 +25,15 @@ _EFFORT_WORDS = frozenset(
 # These count something that a run may average over, but that may also define the model.
 _COUNT_WORDS = frozenset(
     """t n m i j l ell index count size length horizon duration time runtime tmax until end work budget level
-    depth term period cycle batch batche run trial scenario episode round tick second minute hour day week
-    month quarter year patient customer caller arrival job event claim ob observation cohort people person
-    individual subject live policie point node cell grid mesh bin particle""".split()  # noqa: SIM905
+    depth term order period cycle batch batche run trial scenario episode round tick second minute hour day
+    week month quarter year patient customer caller arrival job event claim ob observation cohort people
+    person individual subject live policie point node cell grid mesh bin particle""".split()  # noqa: SIM905
 )
 # These name a resource or a constant of the model.
 _PARAMETER_WORDS = frozenset(
     """c q bed server staff nurse doctor machine worker teller agent cashier clerk operator crew lane berth
-    dock room truck vehicle ambulance fleet spare capacity buffer stock inventory quantity reorder lead rate
-    price cost threshold limit strike dose load mean scale sigma mu alpha beta""".split()  # noqa: SIM905
+    dock room truck vehicle ambulance fleet spare capacity buffer stock inventory quantity reorder up lead
+    rate price cost threshold limit strike dose load mean scale sigma mu alpha beta""".split()  # noqa: SIM905
 )
 _MAX_SMALL_DEFAULT = 30  # a judgement: few runs average over so little, and most counts of resources are less
 # The variance of an average falls like t ** -decay with a decay of 1, and that of a step function of it with
