@@ -90,6 +90,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         analysis = self.estimator.estimate(self._state.evidence(paired, stop_reason, with_batches), self.rule)
         if analysis.input_error and not self.context.paired:
             raise InputError(analysis.input_error)
+        if self.failures.count:
+            self.estimator.review_skipping(analysis, self.failures, self.rule)
         analysis.pairing.skipped = self.failures.count
         if self.estimator.work_unit.is_call_within_row:
             analysis.n = int(analysis.cost) - analysis.pairing.skipped

@@ -102,6 +102,17 @@ def test_the_warning_says_where_the_model_fails(experiment_of, where, words):
     assert words in warning and ("conditional on success" in warning) != ("depend on the inputs" in warning)
 
 
+@pytest.mark.parametrize("experiment_of", [indices, lambda function: decision(function, wait=0.0)])
+@pytest.mark.parametrize(
+    ("where", "reason"),
+    [(lambda rng, u, v: v < 0.1, "stalled"), (lambda rng, u, v: rng.random(len(u)) < 0.1, "precision")],
+)
+def test_failures_that_depend_on_the_inputs_forbid_a_stop_on_precision(experiment_of, where, reason):
+    result = run(experiment_of(failing(where)), atol=0.1, budget=1e6, on_error="skip")
+    assert result.reason == reason and result.cost < 1e5
+    assert warned(result, "leave out the bias from the failures") == (reason == "stalled")
+
+
 def test_a_vectorized_call_that_raises_is_not_said_to_be_conditional_on_success():
     def fragile(rng, u, v):
         if u.max() > 0.9998:
