@@ -22,7 +22,8 @@ test-fast: $(VENV)/.installed-dev
 
 # What depends most on the version of Python: bytecode, pickles, stored runs, seeds and signals.
 QUICK := tests/snapshot/test_fingerprint.py tests/store/test_formats.py tests/test_released.py tests/test_pickles.py \
-	tests/test_platforms.py
+	tests/test_platforms.py tests/engine/test_shared_state.py tests/models/test_seeding.py \
+	tests/compare/sweep/test_cells.py tests/experiments/test_method_assumptions.py
 
 test-quick: $(VENV)/.installed-quick
 	$(BIN)/python -m compileall -q distsim

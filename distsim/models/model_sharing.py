@@ -43,6 +43,8 @@ def takes_seed(model: Any) -> bool:
     function = getattr(model, "py_func", model)
     if isinstance(function, FunctionType) and not vars(function):  # this is much quicker than a signature
         return function.__code__.co_varnames[:1] == ("seed",)
+    if isinstance(function, np.ufunc):  # it would keep its signature, and so change its fingerprint
+        return False
     with suppress(TypeError, ValueError):
         return next(iter(inspect.signature(function).parameters), None) == "seed"
     return False
