@@ -33,6 +33,7 @@ from distsim.stats import Array
 # argument only from this effort on, or from this multiple of its default. These limits are judgements.
 _LONG_EFFORT, _LONG_TO_DEFAULT = 4096, 10
 _MOVED_STDERRS = 6  # a change of the mean that chance does not give, even with few degrees of freedom
+_SUSPECT_STDERRS = 4  # a smaller one suffices where the noise is already unlike that of an average
 _TOTAL_POWER = 0.85  # a total grows like t ** 1, and a sound run that is too short grows more slowly
 _ROUNDING = 1e-9  # a relative difference below this may be floating-point error
 
@@ -159,7 +160,7 @@ class EffortCheck:
                 (stage.value - other.value, np.sqrt(stage.variance + other.variance)) for other in stages
             ]
             for change, stderr in [stage.bias.plain] if stage.bias else changes:
-                if (np.abs(change) > _MOVED_STDERRS * stderr + _ROUNDING * np.abs(stage.value)).any():
+                if (np.abs(change) > _SUSPECT_STDERRS * stderr + _ROUNDING * np.abs(stage.value)).any():
                     return True
         return False
 

@@ -132,9 +132,15 @@ def latest_trend(uniform: UniformStages, adaptive: AdaptiveStages, order: float)
     latest = [decay for effort, decay in measured if 2 * effort > longest]
     # Some decays are only lower bounds, so a fast one overrules the others.
     is_too_fast = any(decay.min() >= MAX_DECAY for decay in latest)
+    # An average's long and middle runs differ wherever there is noise, so that too overrules the others.
+    do_runs_coincide = any(
+        stage.bias and not _difference_variance(stage, order).any() and long_run_noise(stage).any()
+        for stage in uniform
+        if 2 * stage.design.effort > longest
+    )
     return NoiseTrend(
         effort=longest,
-        is_like_average=not is_too_fast and any(map(is_like_average, latest)),
+        is_like_average=not (is_too_fast or do_runs_coincide) and any(map(is_like_average, latest)),
         is_too_fast=is_too_fast,
         is_flat=all(decay.max() < _FLAT_DECAY for decay in latest),
         has_no_effect=any(decay.max() == -np.inf for decay in latest),

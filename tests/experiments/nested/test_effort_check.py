@@ -186,3 +186,27 @@ def test_a_chance_that_no_point_met_gets_the_binomial_bound():
 def test_a_tail_whose_variance_overflows_is_refused():
     with pytest.raises(distsim.InputError, match="Rescale"):
         run(lambda rng, t, z: 1e200 * average(rng, t, z), **TAIL)
+
+
+def answered_calls(rng, operators=5, rate=3.0):
+    return min(operators, rng.poisson(4 * rate))
+
+
+def wait_for_a_table(rng, tables=50, rate=3.0):
+    return rng.exponential(rate / tables)
+
+
+@pytest.mark.parametrize(("model", "name"), [(answered_calls, "'operators'"), (wait_for_a_table, "'tables'")])
+def test_an_ordinary_model_is_named_whatever_the_seed(model, name):
+    experiment = distsim.Nested(model, {"rate": stats.norm(3, 0.1)})
+    for seed in range(10):
+        assert name in " ".join(distsim.run(experiment, budget=1e5, seed=seed, workers=1).warnings)
+
+
+def test_the_mean_of_a_rare_event_under_another_name_is_not_blamed():
+    def losses(rng, voyages=10, rate=3.0):
+        return rng.binomial(voyages, 1e-4 * rate) / voyages
+
+    experiment = distsim.Nested(losses, {"rate": stats.norm(3, 0.1)})
+    for seed in range(10):
+        assert "'voyages'" not in " ".join(distsim.run(experiment, budget=2e5, seed=seed, workers=1).warnings)
