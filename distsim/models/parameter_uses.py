@@ -8,7 +8,6 @@ passed on under another name is lost from sight. The model is never called.
 
 import dis
 import inspect
-import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from distsim.snapshot import bytecode, modules, objects
@@ -26,7 +25,6 @@ _MAX_OBJECTS = 5000
 _MAX_ITEMS = 500
 
 _IGNORED = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP")
-_ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
 _COMPARISONS = ("COMPARE_OP", "CONTAINS_OP", "IS_OP")
 _KEY_METHODS = ("get", "pop", "setdefault")
 _TAKE_A_SWITCH = ("bool", "where")  # functions whose first argument is tested for truth
@@ -119,7 +117,8 @@ class ModelCode:
         self.strings |= usage.strings
         self.names |= usage.names
         for code in bytecode.walk_code(function.__code__):
-            self._read_instructions(list(_single_instructions(code)))
+            instructions = bytecode.single_instructions(code)
+            self._read_instructions([item for item in instructions if item.opname not in _IGNORED])
         for first, *attributes in usage.reads:
             value = function.__globals__.get(first)
             while attributes and isinstance(value, ModuleType) and modules.is_user_module(value):
@@ -151,7 +150,7 @@ class ModelCode:
         for k, instruction in enumerate(instructions[:-1]):
             name, opname, before = instruction.argval, instruction.opname, instructions[k - 1]
             following = instructions[k + 1 : k + 6]
-            if opname.startswith("LOAD_FAST") or opname in ("LOAD_DEREF", *_ATTRIBUTE_READS):
+            if opname.startswith("LOAD_FAST") or opname in ("LOAD_DEREF", *bytecode.ATTRIBUTE_READS):
                 _record_use(self.uses[name], name, before, following)
             elif opname == "STORE_ATTR":
                 self._declare(name, inspect.Parameter.empty)
@@ -177,18 +176,6 @@ def _text_in_frame(frame: Any) -> set[str]:
     table = frame.iloc[:_MAX_ITEMS].reset_index()
     cells = table.select_dtypes(exclude="number").to_numpy().flat
     return {cell for cell in (*table.columns, *cells) if isinstance(cell, str)}
-
-
-def _single_instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    """Yield the instructions that matter. Those of Python 3.13 that handle two locals are split in two."""
-    for instruction in dis.get_instructions(code):
-        if "FAST" in instruction.opname and isinstance(instruction.argval, tuple):
-            for opname, name in zip(
-                re.findall("(?:LOAD|STORE)_FAST", instruction.opname), instruction.argval, strict=True
-            ):
-                yield instruction._replace(opname=opname, argval=name)
-        elif instruction.opname not in _IGNORED:
-            yield instruction
 
 
 def _record_use(
@@ -219,7 +206,7 @@ def _operation(called: object, first: dis.Instruction, second: dis.Instruction, 
     is_tested = is_jump or first.opname in ("TO_BOOL", "UNARY_NOT")
     if (is_tested and not is_copied) or called in _TAKE_A_SWITCH:
         return Operation.TRUTH_TEST
-    is_text_method = first.opname in _ATTRIBUTE_READS and hasattr(str, first.argval)
+    is_text_method = first.opname in bytecode.ATTRIBUTE_READS and hasattr(str, first.argval)
     # It is compared with a variable, or sought in one, as in `frame.answer == masks`.
     is_matched = second.opname == "CONTAINS_OP" or (first.opname == "COMPARE_OP" and first.argval == "==")
     if is_text_method or is_matched or _is_subscript(first) or called in _TAKE_TEXT:

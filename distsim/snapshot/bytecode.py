@@ -84,20 +84,24 @@ def walk_code(code: CodeType) -> Iterator[CodeType]:
             yield from walk_code(constant)
 
 
-def plain_instructions(code: CodeType) -> list[dis.Instruction]:
-    """Return a code object's instructions, without those that only prepare a call or the next instruction.
+def single_instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Yield a code object's instructions, each of which handles one variable at most.
 
     From Python 3.13, one instruction may handle two locals. It is split, and the second has no position.
     """
-    result = []
     for item in dis.get_instructions(code):
         if "FAST" in item.opname and isinstance(item.argval, tuple):
             first, second = re.findall("LOAD_FAST|STORE_FAST", item.opname)
-            result.append(item._replace(opname=first, argval=item.argval[0]))
-            result.append(item._replace(opname=second, argval=item.argval[1], positions=None))
-        elif item.opname not in ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "KW_NAMES", "TO_BOOL", "NOT_TAKEN"):
-            result.append(item)
-    return result
+            yield item._replace(opname=first, argval=item.argval[0])
+            yield item._replace(opname=second, argval=item.argval[1], positions=None)
+        else:
+            yield item
+
+
+def plain_instructions(code: CodeType) -> list[dis.Instruction]:
+    """Return the single instructions, without those that only prepare a call or the next instruction."""
+    preparations = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "KW_NAMES", "TO_BOOL", "NOT_TAKEN")
+    return [item for item in single_instructions(code) if item.opname not in preparations]
 
 
 def _string_literals(constant: object) -> Iterator[str]:

@@ -5,7 +5,6 @@ An ordinary model has one of its own parameters in that place, such as a number 
 overwritten. A name and a default are only hints, so each experiment weighs them against what its run shows.
 """
 
-import dis
 import inspect
 import re
 from functools import cached_property, lru_cache
@@ -15,6 +14,7 @@ from types import CodeType
 
 from distsim._types import UserFunction
 from distsim.models.params import Signature
+from distsim.snapshot.bytecode import single_instructions
 from distsim.stats import Array
 
 # These lists are judgements, of words in the singular. The first has those that mean nothing but an effort.
@@ -130,6 +130,4 @@ def _never_reads(code: CodeType | None, name: str) -> bool:
         return False
     if name in code.co_cellvars or {"locals", "vars", "eval"} & set(code.co_names):
         return False
-    # Python 3.13 loads two locals in one instruction.
-    loads = [step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname]
-    return not any(name in loaded if isinstance(loaded, tuple) else name == loaded for loaded in loads)
+    return not any("LOAD_FAST" in step.opname and step.argval == name for step in single_instructions(code))
