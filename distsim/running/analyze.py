@@ -18,14 +18,7 @@ from distsim.experiments.shared import means
 from distsim.experiments.steady import inference, recorded
 from distsim.experiments.steady import method as methods
 from distsim.experiments.steady.presenter import SAVED_SERIES
-from distsim.inputs import (
-    behaviorspace,
-    chains,
-    checks,
-    sampler_output,
-    tables,
-    weight_columns,
-)
+from distsim.inputs import behaviorspace, chains, checks, sampler_output, tables, weight_columns
 from distsim.results import Result
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import parse

@@ -58,31 +58,45 @@ class Caches:
         fills = [(caller, store) for caller, part in parts for store in part.stores if places[caller, store]]
         if not fills or _only_skips_a_needless_store(region):
             return
+        tested, is_unknown = self._read_condition(function, region)
+        fills_local = any(store.holder in region.tested for store in region.stores if store.form == "item")
+        if any(tested.intersection(places[fill]) for fill in fills):
+            self._fills += [(caller, store, region.tested) for caller, store in fills]
+        elif tested.isdisjoint(self._written) and not (is_unknown or fills_local):
+            return
+        self._record_fills(region, parts, fills, tested)
+
+    def _read_condition(self, function: FunctionType, region: CodeRegion) -> tuple[set[Place], bool]:
+        """Return the places that a region's condition tests, and whether it depends on anything unknown."""
         # In `if given.beds: CONFIG.beds = given.beds`, the tested entry is not the stored one.
         copied = {p for s in region.stores for p in s.sources if stores.is_local(p) and p[-1] == s.key}
         copied -= {store.path for store in region.stores}
         condition = self._with_callees(function, CodeRegion(reads=region.tested - copied))
         reads = [(reader, path) for reader, part in condition for path in part.reads]
         tested = {place for reader, path in reads for place in self._places_read(reader, path)}
-        is_unknown = not reads or any(_is_unknown(*read) for read in reads)
         if "for" in region.operators:  # a loop runs in every call, unless it uses up its items
-            is_unknown = any(isinstance(value, Iterator) for read in reads for value in follow(*read))
-        fills_local = any(store.holder in region.tested for store in region.stores if store.form == "item")
-        if any(tested.intersection(places[fill]) for fill in fills):
-            self._fills += [(caller, store, region.tested) for caller, store in fills]
-        elif tested.isdisjoint(self._written) and not (is_unknown or fills_local):
-            return
+            return tested, any(isinstance(value, Iterator) for read in reads for value in follow(*read))
+        return tested, not reads or any(_is_unknown(*read) for read in reads)
+
+    def _record_fills(
+        self,
+        region: CodeRegion,
+        parts: list[_Part],
+        fills: list[tuple[FunctionType, Store]],
+        tested: set[Place],
+    ) -> None:
+        """Record as caches the places that these stores fill, under a guard that tests ``tested``."""
         passed = self._targets.exposed_by((caller, path) for caller, part in parts for path in part.reads)
         for caller, store in fills:
             # Most local variables hold a call's own objects, so `items[k] = x` needs more evidence.
             is_vague = store.key is None and stores.is_local(store.holder) and not store.sets_attribute
-            for holder, key in places[caller, store]:
+            for holder, key in self._targets.places[caller, store]:
                 is_tested = (holder, None) in tested
                 if key is None and (store.accumulates or (is_tested and region.operators & {"in", "for"})):
                     self.growing.add(holder)
-                elif (
-                    not is_vague or is_tested or holder in passed or holder.name.endswith(str(store.path[-1]))
-                ):
+                    continue
+                is_reached = is_tested or holder in passed or holder.name.endswith(str(store.path[-1]))
+                if is_reached or not is_vague:
                     self.places.add((holder, key))
 
     def _places_read(self, function: FunctionType, path: AccessPath) -> Iterator[Place]:

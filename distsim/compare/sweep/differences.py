@@ -125,6 +125,7 @@ def _as_single_run(
     counts = _defined_counts(full_names, analyses, baseline)
     constant = {key for key, difference in differences.items() if difference.estimate.stderr == 0}
     bounded = {key for key in constant if _has_unseen_event(key[1], analyses[key[0]], baseline)}
+    bounded_events = {key for key in bounded if _is_known_event(key[1], analyses[key[0]], baseline)}
     # Any other interval that has width with no standard error is the range over a step, which has varied.
     constant = {key for key in constant if key in bounded or not differences[key].estimate.half_width}
     never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
@@ -148,11 +149,7 @@ def _as_single_run(
         special=SpecialCases(
             unvaried={full_names[key] for key in uninformative - never_defined},
             bounded={full_names[key] for key in bounded},
-            events={
-                full_names[k, name]
-                for k, name in bounded
-                if name in analyses[k].special.events and name in baseline.special.events
-            },
+            events={full_names[key] for key in bounded_events},
             is_deterministic=all(run.special.is_deterministic for run in analyses),
         ),
         counts=counts,
@@ -167,6 +164,11 @@ def _as_single_run(
 def _has_unseen_event(name: str, scenario: Analysis, baseline: Analysis) -> bool:
     """Return whether either run gives this estimate the bound of an event that it never saw."""
     return name in scenario.special.bounded or name in baseline.special.bounded
+
+
+def _is_known_event(name: str, scenario: Analysis, baseline: Analysis) -> bool:
+    """Return whether both runs know that this estimate is the chance of an event, and not an amount."""
+    return name in scenario.special.events and name in baseline.special.events
 
 
 def _defined_counts(

@@ -181,11 +181,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
         builder = NestedAnalysisBuilder(catalogue, findings, rule)
         builder.add_estimates(analysis)
         if pooled and pooled.has_undeclared_bias.any():
-            biased = set(compress(names, pooled.has_undeclared_bias))
-            if name := next((x for x in catalogue.underlying(analysis.targets) if x in biased), None):
-                # The planner does not lengthen the runs for this bias, so more work is no cure.
-                warning = declared_bias.warning(name, names.index(name), uniform)
-                analysis.block_stop(warning, is_permanent=True)
+            _block_for_undeclared_bias(analysis, catalogue, names, pooled)
         if self.effort_check and is_checked:
             self.effort_check.review(analysis, catalogue, uniform, adaptive)
         if evidence.paired:
@@ -200,6 +196,17 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
                 details.add_adaptive(analysis, catalogue, adaptive, self.tail_bias, self.outer)
             analysis.figures["response"] = details.response_plot_data(evidence.previews, self.outer)
         return analysis
+
+
+def _block_for_undeclared_bias(
+    analysis: Analysis, catalogue: NestedCatalogue, names: Names, pooled: pooling.PooledMeans
+) -> None:
+    """Forbid a stop on precision if a target rests on a mean that is biased, although declared unbiased."""
+    biased = set(compress(names, pooled.has_undeclared_bias))
+    if name := next((x for x in catalogue.underlying(analysis.targets) if x in biased), None):
+        # The planner does not lengthen the runs for this bias, so more work is no cure.
+        warning = declared_bias.warning(name, names.index(name), pooled.stages)
+        analysis.block_stop(warning, is_permanent=True)
 
 
 @dataclass(frozen=True)

@@ -82,11 +82,7 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     weights = _weights(stages, method, model, biases)
     kink = _material_kink_allowances(stages, weights)
     if biases and kink:
-        is_larger = np.abs(kink.bias) > np.abs(biases.value)
-        with_kinks = (
-            np.where(is_larger, kink.bias, biases.value) if method.debias else biases.value + kink.bias
-        )
-        biases = biases._replace(value=with_kinks)
+        biases = _with_kink_bias(biases, kink.bias, method.debias)
         weights = _weights(stages, method, model, biases, kink.size)
     values = np.array([stage.value for stage in stages])
     value = values[-1] + (weights * (values - values[-1])).sum(axis=0)  # exact for a constant
@@ -109,8 +105,7 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     if biases and not method.debias:  # the estimate of a residual bias is overstated already
         bias_variance = (weights * biases.stderr).sum(axis=0) ** 2
 
-    zeros = np.zeros_like(variance)
-    margin = (weights * kink.margin).sum(axis=0) if kink and method.debias else zeros
+    margin = (weights * kink.margin).sum(axis=0) if kink and method.debias else np.zeros_like(variance)
     jump_variance = jump_terms.sum(axis=0)
 
     fields = (value, variance, df, skewness, variance_of_variance, bias, bias_variance, margin, jump_variance)
@@ -119,7 +114,7 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     if model:
         inner_variance = np.minimum((weights**2 * _inner_variances(stages, model)).sum(axis=0), variance)
         variance_of_r = model.variance_of_r
-    has_undeclared_bias = zeros > 0
+    has_undeclared_bias = np.zeros(len(value), dtype=bool)
     if method.bias_order is None and model:
         variances = np.maximum(_predicted_variances(stages, model), [stage.variance for stage in stages])
         has_undeclared_bias = declared_bias.is_moving_with_effort(stages, variances)
@@ -135,6 +130,17 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
         variance_of_r,
         has_undeclared_bias,
     )
+
+
+def _with_kink_bias(biases: InnerBias, kink_bias: Array, is_extrapolated: bool) -> InnerBias:
+    """Return the stages' biases with that of an unresolved kink.
+
+    After extrapolation both describe the same remainder, so the larger counts. Without it, they add up.
+    """
+    if not is_extrapolated:
+        return biases._replace(value=biases.value + kink_bias)
+    is_larger = np.abs(kink_bias) > np.abs(biases.value)
+    return biases._replace(value=np.where(is_larger, kink_bias, biases.value))
 
 
 def _remaining_biases(
