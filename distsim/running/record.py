@@ -212,7 +212,7 @@ class RunRecorder:
             return
         if self._fingerprint and plan.has_done_work():
             self._fingerprint.note_changes_by_model(final=False)
-        self._save(plan, checkpoint=is_due)
+        self.save(plan, checkpoint=is_due)
         if writer and writer.is_backlog_full() and not writer.flush(self.is_interrupted):
             self.must_stop = True
             self.notes.append(_BACKLOG_NOTE)
@@ -226,7 +226,7 @@ class RunRecorder:
         self._last_counted = time.monotonic()
         return value_count > _MAX_UNSAVED_VALUES
 
-    def _save(self, plan: ExecutionPlan, checkpoint: bool = True) -> None:
+    def save(self, plan: ExecutionPlan, checkpoint: bool = True) -> None:
         """Take the runners' new trace, failures and observations, and write them or keep them in memory."""
         began = time.monotonic()
         trace: list[Row] = []
@@ -298,7 +298,7 @@ class RunRecorder:
         """
         if self._fingerprint:
             self._fingerprint.note_changes_by_model(final=True)
-        self._save(plan)
+        self.save(plan)
         provisional = {}  # observations past the checkpointed state, which a longer run would make again
         skipped: list[Row] = []
         fatal: list[Row] = []
