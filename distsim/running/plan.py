@@ -34,6 +34,7 @@ class PlanMember:
     scenario: str | None = None  # its label
     details: JsonObject = field(default_factory=dict)  # those that are known before the work starts
     seed: int | None = None  # if it differs from the whole call's
+    generation: int = 0  # rises whenever its rows change their meaning, as when a selection gains scenarios
 
 
 @dataclass
