@@ -182,7 +182,7 @@ def count_tasks(kind, interrupt_after=None, **more):
     def counting(driver, *args):
         receive(driver, *args)
         received.append(1)
-        driver.interrupted = len(received) == interrupt_after
+        driver.is_interrupted = lambda: len(received) == interrupt_after
 
     def plan_without_the_clock(runner, units, slots, grain=0.0):
         return plan(runner, max(runner.progress().done / 4, 16), slots)

@@ -98,7 +98,7 @@ class Driver:
     """The loop that advances any number of runners on one executor.
 
     ``seconds`` is the user's time limit. The model's warnings and log records are counted in ``messages``.
-    With a ``bundle_sampler``, brief tasks are sent in bundles. Setting ``interrupted`` ends the loop.
+    With a ``bundle_sampler``, brief tasks are sent in bundles. The loop ends once ``is_interrupted()``.
     """
 
     def __init__(
@@ -110,7 +110,7 @@ class Driver:
     ) -> None:
         self.executor = executor
         self.seconds = seconds
-        self.interrupted = False
+        self.is_interrupted: Callable[[], bool] = lambda: False
         self.reproducibility_check = ReproducibilityCheck()
         self._messages = messages or MessageCounts()
         self.worker_messages = MessageCounts()  # the messages that no handler in this process has seen
@@ -134,14 +134,17 @@ class Driver:
         self._active = OrderedDict.fromkeys(self._queues[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
-                if self.interrupted:
+                if self.is_interrupted():
                     return "interrupted"
                 seconds_left = self.seconds_left()
                 if seconds_left <= 0:
                     return "seconds"
                 has_more_to_submit = self._submit_tasks(seconds_left)
                 timeout = 0 if has_more_to_submit else min(_TICK_SECONDS, seconds_left)
-                for ticket, outcome in self._dispatcher.wait(timeout):
+                outcomes = self._dispatcher.wait(timeout)
+                if self.is_interrupted():  # the signal may have cut these calls short
+                    return "interrupted"
+                for ticket, outcome in outcomes:
                     self._receive(ticket, outcome)
                 self._copy_stragglers()
                 self._adapt_executor()

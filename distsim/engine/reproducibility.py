@@ -200,6 +200,8 @@ def _run_repeats(
             outcomes = executor.wait(_POLL_SECONDS)
         except (ClusterError, InputError, ModelError):
             break
+        if is_over():  # a signal may have cut these calls short
+            break
         for ticket, outcome in outcomes:
             if ticket not in pending:  # a task of the run itself, past the stop
                 continue

@@ -136,6 +136,10 @@ class TurnTaker:
             yield self._parent
             yield from self._parent.run.ancestors()
 
+    def is_inner_run(self) -> bool:
+        """Return whether a model started this run. Call this in the thread that drives the run."""
+        return self._parent is not None or guard.thread_state.is_worker_process
+
     def begin_turn(self) -> None:
         """Wait until no other run's turn conflicts."""
         turn = _thread.turn = _Turn(self)

@@ -9,7 +9,8 @@ saves checkpoints and shows the progress. The result is built from the same rows
 - ``analyze.py`` has the public function ``analyze``, which needs no simulation and so no session.
 - ``options.py`` checks the options that all the calls share.
 - ``plan.py`` defines the plan of a single run, which the other plans extend.
-- ``session.py`` executes a plan, and handles Ctrl-C and errors.
+- ``session.py`` executes a plan, and handles errors.
+- ``interrupts.py`` handles Ctrl-C and SIGTERM.
 - ``shared_state.py`` gives a run its snapshot and its turns, and names the state that it changes.
 - ``record.py`` writes a run's rows and checkpoints, and resumes a stored run.
 - ``metadata.py`` says what a run is: its kind, model, parameters and options.

@@ -1,13 +1,9 @@
 """This module executes a plan: it drives its runners to their end, through signals and errors."""
 
 import gc
-import os
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from types import FrameType
 from typing import Any
 
 from distsim.engine.bundles import BundleSampler
@@ -20,6 +16,7 @@ from distsim.errors import ClusterError, InputError, ModelError, StoreError, tel
 from distsim.models import messages
 from distsim.models.generators import UncontrolledGenerators
 from distsim.results import BaseResult
+from distsim.running.interrupts import InterruptHandler
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan
@@ -34,8 +31,6 @@ _MANY_OBJECTS = 50_000
 _RESUMED_REPLAY_NOTE = (
     "This run was resumed. A replay finds the same call only if its limits are those that it began with."
 )
-
-_SignalHandler = Callable[[int, FrameType | None], object] | int | None
 
 
 def execute(
@@ -63,8 +58,8 @@ def execute(
             plan = make_plan(RunContext(options.rule, options.seed, options.guard, options.keep, traced=True))
             recorder.restore(plan)
             plan.begin()
-        with _InterruptHandler() as interrupts:
-            recorder.is_interrupted = lambda: interrupts.count > 0
+        with InterruptHandler(state.taker.is_inner_run()) as interrupts:
+            recorder.is_interrupted = interrupts.is_interrupted
             try:
                 reason = _drive(plan, recorder, state, interrupts)
                 recorder.lasting_notes += outside_generators.warnings()
@@ -140,7 +135,7 @@ def report_interruption(result: BaseResult, options: RunOptions) -> None:
 
 
 def _drive(
-    plan: ExecutionPlan, recorder: RunRecorder, state: RunState, interrupts: "_InterruptHandler"
+    plan: ExecutionPlan, recorder: RunRecorder, state: RunState, interrupts: InterruptHandler
 ) -> str | None:
     """Run all the plan's rounds on an executor. Return why the work was cut short, or None if it was not."""
     options = recorder.options
@@ -175,7 +170,7 @@ def _drive(
             plan.check_early()
             recorder.tick(plan)
             if recorder.must_stop:
-                driver.interrupted = True
+                driver.is_interrupted = lambda: True
             progress.tick(driver)
 
         try:
@@ -185,7 +180,7 @@ def _drive(
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 time_limit = driver.seconds if reason else None
-                warnings = driver.reproducibility_check.run(executor, lambda: driver.interrupted, time_limit)
+                warnings = driver.reproducibility_check.run(executor, driver.is_interrupted, time_limit)
                 recorder.lasting_notes += state.with_changes_named(warnings)
         except KeyboardInterrupt:
             if interrupts.count > 1:
@@ -193,48 +188,3 @@ def _drive(
             reason = "interrupted"  # the model raised it
         recorder.notes += executor.notes
         return reason
-
-
-class _InterruptHandler:
-    """A context in which Ctrl-C or SIGTERM ends the run in good order, and a further Ctrl-C ends it at once.
-
-    Python lets only the main thread handle signals, so in any other thread this does nothing.
-    """
-
-    def __init__(self) -> None:
-        self.count = 0  # of the signals so far
-        self._pid = os.getpid()
-        self._driver: Driver | None = None
-        self._previous_handlers: dict[int, _SignalHandler] = {}
-
-    def __enter__(self) -> "_InterruptHandler":
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self._previous_handlers[number] = signal.signal(number, self._handle)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        for number, handler in self._previous_handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    @contextmanager
-    def directed_at(self, driver: Driver) -> Iterator[None]:
-        """Make signals interrupt this driver, including any that came before it existed."""
-        self._driver = driver
-        driver.interrupted = self.count > 0
-        try:
-            yield
-        finally:
-            self._driver = None
-
-    def _handle(self, number: int, frame: FrameType | None) -> None:
-        """Count the signal, and ask the driver and its executor to stop."""
-        if os.getpid() != self._pid:  # a process that the model has forked should simply die
-            signal.signal(number, signal.SIG_DFL)
-            signal.raise_signal(number)
-        self.count += 1
-        if self.count > 1 and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        if self._driver:
-            self._driver.interrupted = True
-            self._driver.executor.interrupt()

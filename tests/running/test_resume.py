@@ -37,7 +37,7 @@ def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
     def counting(driver, *args):
         receive(driver, *args)
         left[0] -= 1
-        driver.interrupted = left[0] <= 0
+        driver.is_interrupted = lambda: left[0] <= 0
 
     monkeypatch.setattr(Driver, "_receive", counting)
     options, endings = {"workers": 1, "out": tmp_path / "cut", "keep": keep}, []
