@@ -286,7 +286,7 @@ class CompiledModel(FunctionModel):
         python_model = FunctionModel(self._dispatcher.py_func, *self._arguments[1:])
         sys.settrace(count_lines)
         try:
-            python_failures = python_model._call_batch(calls.single_call(i), Guard()).failures
+            python_failures = python_model._call_batch(calls.part(range(i, i + 1)), Guard()).failures
         except StopIteration:
             return failure
         finally:

@@ -9,4 +9,8 @@ A *runner* (runner.py) pairs them and holds everything that changes during a run
 moves tasks between any number of runners and one *executor* (executors/), which decides where they run.
 There are two kinds of runner: stages/ is for independent sampling, and chains/ for recursions and long
 series.
+
+The driver's parts are pending.py (its records), task_sizing.py, bundles.py and stragglers.py. For a slow
+model, slow_calls.py steers the tasks call by call, and journal.py keeps each finished call until it counts.
+reproducibility.py and repeated_call.py check that a call gives the same bits when it is made again.
 """

@@ -3,10 +3,12 @@
 When a run ends, a few of its first rows (the outputs of its first replications or steps) are computed again,
 both in this process and on a worker, and their bits are compared with the originals. This reveals whatever
 the snapshot of the model cannot see or send: state kept between calls, a clock, a library's settings, or the
-order of a set. A difference gives a warning and changes no estimate.
+order of a set. A difference gives a warning and changes no estimate. A slow model gets a cheaper check
+instead, which is in repeated_call.py.
 """
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -14,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.executors.base import CompletedTask, Executor, LostTask
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask, Ticket
 from distsim.engine.executors.local import ThreadExecutor
 from distsim.engine.runner import AnyRunner
 from distsim.engine.tasks import AnyTask
@@ -30,7 +32,7 @@ _ROUNDING_ERROR = 1e-9  # a smaller relative difference is put down to the order
 # A repeat may queue behind a task past the stop, which may never end. So the check waits only for a fixed
 # time plus a multiple of the repeats' expected time.
 _TIMEOUT_SECONDS, _TIMEOUT_FACTOR = 5.0, 10.0
-_MAX_OVERTIME = 0.25  # the share of the user's `seconds` that the check may add, if that limit ended the run
+MAX_OVERTIME = 0.25  # the share of the user's `seconds` that the check may add, if that limit ended the run
 # A repeat that takes less than this is cheap enough to submit several times, up to this many more.
 _CHEAP_SECONDS, _MAX_EXTRA_COPIES = 0.1, 8
 _POLL_SECONDS = 0.05  # short, so that an interrupt or the timeout is noticed promptly
@@ -75,14 +77,17 @@ class ReproducibilityCheck:
     def __init__(self) -> None:
         self._originals: dict[AnyRunner, _OriginalRows] = {}
 
-    def observe(self, runner: AnyRunner, task: AnyTask, done: CompletedTask) -> None:
-        """Keep a result's rows if they are among the runner's first. Call this before it is merged."""
+    def observe(self, runner: AnyRunner, task: AnyTask, done: CompletedTask, is_stored: bool) -> None:
+        """Keep a result's rows if they are among the runner's first. Call this before it is merged.
+
+        Rows that come from stored calls are never repeated, since those were slow when they were made.
+        """
         original = self._originals.get(runner)
         if original is None and len(self._originals) >= _MAX_RUNNERS:
             return
-        if original and (original.epoch != runner.epoch or original.on_worker != done.on_worker):
+        if original and (original.epoch != runner.epoch or original.on_worker != done.on_worker or is_stored):
             original.is_complete = True
-        if original and original.is_complete:
+        if is_stored or (original and original.is_complete):
             return
         outputs = runner.repeatable_outputs(task, done.result)
         room = _MAX_ROWS - (original.rows if original else 0)
@@ -122,9 +127,9 @@ class ReproducibilityCheck:
         Call this when the run's own tasks are over. ``seconds`` is the time limit, if that ended the run.
         """
         repeats = list(self._plan_repeats())
-        timeout = _TIMEOUT_SECONDS + _TIMEOUT_FACTOR * sum(repeat.expected_seconds for repeat in repeats)
+        timeout = timeout_for(sum(repeat.expected_seconds for repeat in repeats))
         if seconds is not None:
-            timeout = min(timeout, _MAX_OVERTIME * seconds)
+            timeout = min(timeout, MAX_OVERTIME * seconds)
             repeats = [repeat for repeat in repeats if repeat.expected_seconds < timeout]
         deadline = time.monotonic() + timeout
         local = executor.in_process()
@@ -140,12 +145,18 @@ class ReproducibilityCheck:
         other_place: dict[str, float] = {}  # the original ran on a worker and the repeat here, or vice versa
         for repeat, on_worker, outputs in results:
             # This process may lack a package or a file that the workers have.
-            may_fail = repeat.original.on_worker and not on_worker
+            may_fail = (repeat.original.on_worker and not on_worker) or bool(repeat.task.guard.timeout)
+            before = dict(zip(repeat.original.names, repeat.original.data[:, : repeat.rows], strict=True))
             largest = same_place if on_worker == repeat.original.on_worker else other_place
-            for name, difference in _relative_differences(repeat, outputs, may_fail).items():
+            for name, difference in relative_differences(before, outputs, may_fail).items():
                 largest[name] = max(largest.get(name, 0.0), difference)
         other_place_only = {name: size for name, size in other_place.items() if name not in same_place}
-        return _warnings(same_place, other_place_only)
+        return difference_warnings(same_place, other_place_only)
+
+
+def timeout_for(expected_seconds: float) -> float:
+    """Return how long to wait for repeats that should take this long."""
+    return _TIMEOUT_SECONDS + _TIMEOUT_FACTOR * expected_seconds
 
 
 def _assign_to_workers(repeats: list[_RepeatTask], executor: Executor) -> list[_Assignment]:
@@ -190,12 +201,26 @@ def _request_shared_draw_check(assignments: list[_Assignment], repeats: list[_Re
 def _run_repeats(
     assignments: list[_Assignment], is_over: Callable[[], bool]
 ) -> Iterator[tuple[_RepeatTask, bool, Columns]]:
-    """Yield each repeat that finishes in time, whether it ran on a worker, and its outputs."""
-    pending = {}
-    for executor, repeat in assignments:
-        pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat
-    while pending and not is_over():
-        executor, _ = next(reversed(pending.values()))
+    """Yield each repeat that finishes in time, whether it ran on a worker, and its outputs.
+
+    The two places take turns, or this process would make one call more at once than the user allows.
+    """
+    for executor in dict.fromkeys(executor for executor, _ in assignments):
+        waiting = deque(repeat for place, repeat in assignments if place is executor)
+        for repeat, done in _run_in_one_place(executor, waiting, is_over):
+            repeat.runner.review_repeat(done.result)
+            yield repeat, done.on_worker, repeat.runner.repeatable_outputs(repeat.task, done.result)
+
+
+def _run_in_one_place(
+    executor: Executor, waiting: deque[_RepeatTask], is_over: Callable[[], bool]
+) -> Iterator[tuple[_RepeatTask, CompletedTask]]:
+    """Run the ``waiting`` repeats on one executor, and yield each that finishes in time."""
+    pending: dict[Ticket, _RepeatTask] = {}
+    while (waiting or pending) and not is_over():
+        while waiting and (len(pending) < executor.max_in_flight or not executor.is_capped):
+            repeat = waiting.popleft()
+            pending[executor.submit(repeat.runner.sampler, repeat.task)] = repeat
         try:
             outcomes = executor.wait(_POLL_SECONDS)
         except (ClusterError, InputError, ModelError):
@@ -205,32 +230,31 @@ def _run_repeats(
         for ticket, outcome in outcomes:
             if ticket not in pending:  # a task of the run itself, past the stop
                 continue
-            _, repeat = pending.pop(ticket)
+            repeat = pending.pop(ticket)
             if isinstance(outcome, CompletedTask):
-                repeat.runner.review_repeat(outcome.result)
-                yield repeat, outcome.on_worker, repeat.runner.repeatable_outputs(repeat.task, outcome.result)
+                yield repeat, outcome
             elif outcome == LostTask():  # lost without a crash, so it is worth another try
-                pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat
-    for ticket, (executor, _) in pending.items():
+                waiting.append(repeat)
+    for ticket in pending:
         executor.cancel(ticket)
 
 
-def _relative_differences(repeat: _RepeatTask, outputs: Columns, may_fail: bool) -> dict[str, float]:
+def relative_differences(originals: Columns, outputs: Columns, may_fail: bool) -> dict[str, float]:
     """Return the largest relative difference of each output that differs from the original.
 
-    A replication that now fails differs without bound, unless it ``may_fail`` or may have timed out.
+    A replication that now fails differs without bound, unless it ``may_fail``, as by a timeout.
     """
-    names = repeat.original.names
-    before = repeat.original.data[:, : repeat.rows]
+    names = list(originals)
+    before = np.array(list(originals.values()))
     after = np.full(before.shape, np.nan)
     for j, name in enumerate(names):
         if name in outputs:
             values = outputs[name][: len(after[j])]
             after[j, : len(values)] = values
-    differs = before != after
+    differs = (before != after) & ~np.isnan(before)
     if not differs.any():
         return {}
-    if may_fail or repeat.task.guard.timeout:
+    if may_fail:
         differs &= ~np.isnan(after)
     with np.errstate(all="ignore"):
         relative = np.abs(before - after) / np.maximum(np.abs(before), np.abs(after))
@@ -238,7 +262,7 @@ def _relative_differences(repeat: _RepeatTask, outputs: Columns, may_fail: bool)
     return {name: float(relative[j, differs[j]].max()) for j, name in enumerate(names) if differs[j].any()}
 
 
-def _warnings(same_place: dict[str, float], other_place: dict[str, float]) -> list[str]:
+def difference_warnings(same_place: dict[str, float], other_place: dict[str, float]) -> list[str]:
     """Return the warnings about outputs that differed in the same kind of process, and only across kinds."""
     warnings = []
     if same_place:

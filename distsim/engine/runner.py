@@ -9,7 +9,7 @@ unit) on the workers, and an estimator, which turns them into an analysis.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any, Generic, NamedTuple, Protocol
@@ -28,9 +28,6 @@ from distsim.models.execution_paths import ExecutionPath
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
 from distsim.stats import Array, Columns
-
-# Narrow intervals do not end a run whose stop is blocked, so its count is projected to grow by this at least.
-_MIN_GROWTH_WHILE_BLOCKED = 1.1
 
 
 @dataclass(frozen=True)
@@ -91,6 +88,8 @@ class Runner(ABC, Generic[Work, WorkResult]):
     ``conclude`` gives the answer.
     """
 
+    merges_in_any_order = False  # whether a result need not wait for those of earlier tasks
+
     def __init__(
         self, sampler: BaseSampler[Work, WorkResult], estimator: BaseEstimator, context: RunContext
     ) -> None:
@@ -102,6 +101,8 @@ class Runner(ABC, Generic[Work, WorkResult]):
         self.notes: set[str] = set()  # warnings for the user that arose during the sampling
         self.compiled_path: ExecutionPath | None = None  # whether a compiled model used SIMD, or why not
         self.tests_independence = sampler.vectorized  # whether to test the first rows for dependence
+        # With a slow model, only this many rows are started past the earliest likely stop. None means fast.
+        self.spare_rows: int | None = None
         self.failures = FailureLog()
         self.unstored = UnstoredRecords()
         self._required_growth = inf  # the projected final count over the count at the latest interim analysis
@@ -133,6 +134,20 @@ class Runner(ABC, Generic[Work, WorkResult]):
     @abstractmethod
     def merge_result(self, task: Task[Work], result: WorkResult) -> None:
         """Take the result of the oldest task in flight, and set ``reason`` if it ends the run."""
+
+    def look_ahead(self, finished: Sequence[tuple[Task[Work], WorkResult]]) -> None:
+        """Judge how far the run will go from results that must still wait for an earlier one.
+
+        This affects only which tasks are handed out, and never what is counted.
+        """
+
+    @abstractmethod
+    def has_counted(self, task: Task[Work]) -> bool:
+        """Return whether a checkpoint would now hold all the work of a task whose result has been merged."""
+
+    @abstractmethod
+    def position_of(self, task: Task[Work]) -> Hashable:
+        """Return where a task begins. A task that is issued again after a restart has the same position."""
 
     @abstractmethod
     def replace_crashed_task(self, task: Task[Work], cause: str) -> list[Task[Work]]:
@@ -241,7 +256,7 @@ class Runner(ABC, Generic[Work, WorkResult]):
         growth = stopping.required_growth(verdict, analysis.convergence.rate)
         self._required_growth = min(growth, self.estimator.sequential_policy.max_projected_growth)
         if verdict.stop_blocker:
-            self._required_growth = max(self._required_growth, _MIN_GROWTH_WHILE_BLOCKED)
+            self._required_growth = max(self._required_growth, stopping.MIN_GROWTH_WHILE_BLOCKED)
         if analysis.n >= self.estimator.min_count(self.rule):
             if verdict.met:
                 self.reason = "precision"

@@ -39,6 +39,9 @@ _BOUND_STALL_LIMIT = 2**24  # the most that an unseen event's bound is waited fo
 _MIN_ATOL_OF_AMOUNT = 0.1
 _COLLINEAR_STALL_LIMIT = 1024  # an exact linear relation among the targets does not go away
 _MAX_RATIO, _MIN_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
+# Narrow intervals do not end a run whose stop is blocked, so its count is projected to grow by this at least.
+MIN_GROWTH_WHILE_BLOCKED = 1.1
+_MAX_TRUSTED_GROWTH = 4.0  # a larger factor may come from one outlier, or from a target that has yet to vary
 
 
 class ToleranceVerdict(NamedTuple):
@@ -326,3 +329,12 @@ def required_growth(verdict: ToleranceVerdict, rate: float) -> float:
     """
     ratio = verdict.tolerance_ratio
     return float(min(ratio, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE))) if ratio < inf else inf
+
+
+def earliest_likely_stop(count: float, growth: float) -> float:
+    """Return the count before which a run will hardly meet its tolerance, given ``required_growth`` now.
+
+    A sum of squares never falls. So even if every later row equalled the mean, a half-width would shrink only
+    like 1 / n, and not like its square root. The count must thus grow by the square root of ``growth``.
+    """
+    return count * float(min(growth, _MAX_TRUSTED_GROWTH) ** 0.5)

@@ -21,6 +21,16 @@ class _Timings(NamedTuple):
     seconds: float = 0.0
     size: float = 0.0
     largest_size: float = 0.0
+    call_seconds: float = 0.0  # this and the next are only of the tasks that have timed their calls
+    calls: float = 0.0
+
+
+def _decay(earlier_timings: int, slots: int) -> float:
+    """Return the weight that the earlier timings keep when a new one is added.
+
+    The second replaces the first. After that, the sums remember about two tasks for each slot.
+    """
+    return 1 - 1 / (2 * slots + 2) if earlier_timings > 1 else 0.0
 
 
 class TaskSizer:
@@ -28,6 +38,7 @@ class TaskSizer:
 
     def __init__(self) -> None:
         self.tasks_timed = 0
+        self._call_reports = 0
         self._timings = _Timings()
         self._row_size = 0.0  # the task size of one row (one sampling unit) of the current stage
         self._timings_by_row_size: dict[float, _Timings] = {}
@@ -39,15 +50,28 @@ class TaskSizer:
 
     def record(self, size: float, seconds: float, slots: int) -> None:
         """Update the speed with a finished task. ``slots`` is the number of tasks that run at once."""
-        # The second task replaces the first. After that, the sums remember about two tasks for each slot.
-        decay = 1 - 1 / (2 * slots + 2) if self.is_warm else 0.0
+        decay = _decay(self.tasks_timed, slots)
         overhead = _OVERHEAD_SECONDS if self.tasks_timed else _OVERHEAD_SECONDS * _FIRST_OVERHEAD_FACTOR
         working_seconds = max(seconds - overhead, seconds * _MIN_WORKING_SHARE)
         old = self._timings
+        new_seconds, new_size = decay * old.seconds + working_seconds, decay * old.size + size
         self._timings = _Timings(
-            decay * old.seconds + working_seconds, decay * old.size + size, max(old.largest_size, size)
+            new_seconds, new_size, max(old.largest_size, size), old.call_seconds, old.calls
         )
         self.tasks_timed += 1
+
+    def record_calls(self, count: int, seconds: float, slots: int) -> None:
+        """Update the mean time of a call of the model with this many calls that took ``seconds`` in all."""
+        decay, old = _decay(self._call_reports, slots), self._timings
+        self._timings = old._replace(
+            call_seconds=decay * old.call_seconds + seconds, calls=decay * old.calls + count
+        )
+        self._call_reports += 1
+
+    @property
+    def seconds_per_call(self) -> float:
+        """Return the mean time of the recent calls, which is 0 before any has been timed."""
+        return self._timings.call_seconds / self._timings.calls if self._timings.calls else 0.0
 
     def start_from(self, other: Self, row_size: float) -> None:
         """Adopt another runner's speed as a first guess, if its rows have this size too.

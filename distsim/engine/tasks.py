@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from distsim.models.guard import Guard
-from distsim.models.model import Model
+from distsim.models.model import CPU, Model
+from distsim.models.recording import CallPlan
 
 Work = TypeVar("Work")  # what a task asks for, such as a range of rows
 WorkResult = TypeVar("WorkResult")  # what the sampler returns for it
@@ -33,6 +34,10 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
     def __call__(self, work: Work, guard: Guard) -> WorkResult:
         """Do one task's work, and return its result."""
 
+    def is_repeatable(self, output: str) -> bool:
+        """Return whether this output must have the same bits when it is computed again."""
+        return not (self._model and self._model.timed and output == CPU)
+
     def seed_info(self) -> tuple[bool, Sequence[int] | None]:
         """Return whether each row is one call of a model that takes a seed, and the user's seeds, if any."""
         return False, None
@@ -51,6 +56,7 @@ class Task(NamedTuple, Generic[Work]):
     is_brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
     # Whether to hide the model's warnings and log records, because they reach the user by another route.
     suppress_messages: bool = False
+    calls: CallPlan | None = None  # how to record the calls; None if they are known to be fast
 
 
 # The driver and the executors pass work and results on without inspecting them.

@@ -2,6 +2,7 @@
 
 ``model`` has the interface, which ``function_model`` and ``vectorized`` implement. ``params`` prepares each
 call's parameters, ``reader`` turns returned values into named numbers, and ``guard`` applies the timeout.
+``recording`` keeps a task's slow calls, in the form that ``call_records`` defines, so that none is repeated.
 
 ``parameter_text`` converts the values of tables and job files. It learns what the model expects from
 ``parameter_types``, which reads the signature, and ``parameter_uses``, which reads the bytecode.

@@ -13,6 +13,9 @@ from distsim.stats import Array
 
 T = TypeVar("T")
 
+# A call that takes this long is worth recording (see recording.py), which then adds about 1% to its time.
+SLOW_CALL_SECONDS = 0.01
+
 # The values of one argument, with the calls along the first axis. An argument that is a tuple has an array
 # for each of its items.
 ArgumentColumn = Array | tuple[Array, ...]
@@ -46,6 +49,9 @@ class Calls:
     # set it makes fixed blocks of indices, so that the outputs do not depend on where a batch starts or ends.
     in_fixed_blocks: bool = False
     names: tuple[str, ...] | None = None  # the outputs that each of those blocks must have, if they are known
+    # If set, a Python model makes no further call once `time.perf_counter()` has passed this time plus
+    # SLOW_CALL_SECONDS for each call so far. The outputs then end early, although nothing has failed.
+    deadline: float | None = None
 
     @cached_property
     def index_array(self) -> Array:
@@ -57,12 +63,13 @@ class Calls:
             return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
         return np.ascontiguousarray(self.indices, dtype=np.int64)
 
-    def single_call(self, i: int) -> "Calls":
-        """Return the batch that holds just call i."""
-        call = slice(i, i + 1)
-        leading = [column[call] for column in self.leading]
-        named = {name: map_column(lambda array: array[call], column) for name, column in self.named.items()}
-        return replace(self, indices=self.indices[call], start=self.start + i, leading=leading, named=named)
+    def part(self, positions: range) -> "Calls":
+        """Return the batch that holds just the calls at these consecutive positions."""
+        part = slice(positions.start, positions.stop)
+        leading = [column[part] for column in self.leading]
+        named = {name: map_column(lambda array: array[part], column) for name, column in self.named.items()}
+        start = self.start + positions.start
+        return replace(self, indices=self.indices[part], start=start, leading=leading, named=named)
 
 
 def call_in_loop(caller: Any, index: int, i: int, out: Array) -> bool:

@@ -11,6 +11,7 @@ from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import repeat
+from time import perf_counter
 from types import MappingProxyType
 from typing import Any
 
@@ -19,7 +20,7 @@ import numpy as np
 from distsim._types import UserFunction
 from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
-from distsim.models.calls import ArgumentColumn, Calls, tuple_like
+from distsim.models.calls import SLOW_CALL_SECONDS, ArgumentColumn, Calls, tuple_like
 from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
 from distsim.models.outputs import ALL_DEFINED, Names, Rows, UndefinedOutputs, UnusableOutput
@@ -94,7 +95,7 @@ class FunctionModel(Model):
     def is_deterministic(self) -> bool:
         return self._rows_without_draws is not None
 
-    def evaluate(self, calls: Calls, limits: Guard) -> Rows:
+    def make_calls(self, calls: Calls, limits: Guard) -> Rows:
         with self.collecting_warnings() as notes:
             rows = self._call_batch(calls, limits)
         rows = outputs.fail_non_finite(rows, calls.start, limits.skip, self.undefined)
@@ -145,6 +146,7 @@ class FunctionModel(Model):
         timed = self.timed
         clock = guard.cpu_clock
         cancelled = guard.thread_state.cancelled
+        deadline = calls.deadline
         compound_count = len(self.reader.compound_outputs)
 
         rows = Rows(None, np.empty((0, 0)))
@@ -156,6 +158,9 @@ class FunctionModel(Model):
         for i, (rng_or_seed, leading, named_values) in enumerate(self._call_arguments(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
+            if deadline and i and perf_counter() > deadline + i * SLOW_CALL_SECONDS:
+                call_count = i
+                break
             keywords = params.constant
             if params.mutable:
                 keywords = params.values_for_call(calls.streams, calls.indices[i])
@@ -183,7 +188,7 @@ class FunctionModel(Model):
                     rows.input_error = str(error)
                 elif params.should_retry_on_copies(error):
                     # The failed call alone shows whether sharing caused the error. Then the batch restarts.
-                    self._call_batch(calls.single_call(i), limits)
+                    self._call_batch(calls.part(range(i, i + 1)), limits)
                     return self._call_batch(calls, limits)
                 else:
                     rows.failures.append(guard.record_failure(calls.start + i, error))

@@ -24,6 +24,7 @@ from distsim.stats import Array
 
 if TYPE_CHECKING:
     from distsim.models.execution_paths import ExecutionPath
+    from distsim.models.recording import CallRecorder
 
 T = TypeVar("T")
 
@@ -73,6 +74,7 @@ class _ThreadState(threading.local):
     is_worker_process = False  # whether this is a worker process, which may be killed to end a call
     first_error: str | None = None  # the description of the model's first exception in the task
     path: "ExecutionPath | None" = None  # whether the task's compiled calls ran in SIMD lanes
+    recorder: "CallRecorder | None" = None  # None unless the task's calls may be slow
 
 
 thread_state = _ThreadState()

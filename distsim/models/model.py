@@ -14,7 +14,7 @@ from distsim._types import Params
 from distsim.models import guard
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
-from distsim.models.outputs import Rows, UndefinedOutputs
+from distsim.models.outputs import OutputTraits, Rows, UndefinedOutputs
 from distsim.models.params import Signature
 from distsim.models.reader import OutputReader
 from distsim.sampling.schemes.base import SamplingScheme
@@ -34,10 +34,30 @@ class Model(ABC):
     timed: bool  # whether each call's CPU time is added as an output
     compiled = False
     vectorized = False
+    scenario = 0  # tells apart the recorded calls of the models of one runner, if it has several
+
+    def evaluate(self, calls: Calls, limits: Guard) -> Rows:
+        """Return the outputs of the calls, which end at the first failure unless it is skipped.
+
+        A slow call that has been made before is answered from its record.
+        """
+        if recorder := guard.thread_state.recorder:
+            return recorder.evaluate(self, calls, limits)
+        return self.make_calls(calls, limits)
 
     @abstractmethod
-    def evaluate(self, calls: Calls, limits: Guard) -> Rows:
-        """Make the calls, and return their outputs. These end at the first failure, unless it is skipped."""
+    def make_calls(self, calls: Calls, limits: Guard) -> Rows:
+        """Do what ``evaluate`` does, by calling the user's function for every call of the batch."""
+
+    def call_spans(self, calls: Calls) -> list[range]:
+        """Return the positions in a batch that each call of the user's function covers."""
+        return [range(i, i + 1) for i in range(len(calls.indices))]
+
+    def output_traits(self, rows: Rows) -> OutputTraits | None:
+        """Return what the calls so far, which have ended with ``rows``, show about the outputs."""
+        if not rows.names:
+            return None
+        return OutputTraits(self.reader.booleans or (), self.is_deterministic and not rows.notes)
 
     @abstractmethod
     def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:

@@ -6,7 +6,7 @@ allows to have no value. A *curve* is an output with several numbers, such as a 
 one output for each of its *entries*, with names such as ``infected[3]``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -181,6 +181,35 @@ def concatenate_data(pieces: Sequence[Array], width: int) -> Array:
     """
     filled = [piece if len(piece) == width else np.full((width, piece.shape[1]), np.nan) for piece in pieces]
     return np.concatenate(filled, axis=1)
+
+
+def join_batches(batches: Iterable[tuple[Rows, int]], names: Names | None) -> Rows:
+    """Join the rows of consecutive batches, each of which comes with the number of rows asked of it.
+
+    A batch that a failure or an input error has cut short is the last that is taken. The outputs are put in
+    the order of ``names``, or else in that of the first successful batch.
+    """
+    joined = Rows(names, np.empty((0, 0)))
+    pieces = []
+    for batch, wanted_count in batches:
+        rows = conform_to_names(batch, joined.names)
+        pieces.append(rows.data)
+        joined.names = joined.names or rows.names
+        joined.notes |= rows.notes
+        joined.failures += rows.failures
+        joined.axes = rows.axes or joined.axes
+        joined.traits = joined.traits or rows.traits
+        if rows.data.shape[1] < wanted_count:
+            joined.input_error = rows.input_error
+            break
+    if pieces:
+        joined.data = concatenate_data(pieces, len(joined.names or ()))
+    return joined
+
+
+def has_ended_badly(rows: Rows, start: int) -> bool:
+    """Return whether a failure or an input error has ended the rows, whose first has the index ``start``."""
+    return bool(rows.input_error or (rows.failures and rows.failures[-1].index >= start + rows.data.shape[1]))
 
 
 def fail_non_finite(rows: Rows, start: int, skip: bool, undefined: UndefinedOutputs = ALL_DEFINED) -> Rows:

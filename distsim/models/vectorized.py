@@ -5,10 +5,11 @@ block starts and ends. For results that do not depend on how the work is divided
 fixed by the indices alone: 0 to 63, 64 to 127, 128 to 255, and so on, doubling up to a largest size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -69,7 +70,15 @@ class VectorizedModel(Model):
         start = index - index % size
         return start, start + size
 
-    def evaluate(self, calls: Calls, limits: Guard) -> Rows:
+    def call_spans(self, calls: Calls) -> list[range]:
+        count = len(calls.indices)
+        ends = [0] if calls.in_fixed_blocks else [0, count]
+        while ends[-1] < count:
+            _, block_end = self.block_bounds(calls.start + ends[-1])
+            ends.append(min(block_end - calls.start, count))
+        return [range(*span) for span in pairwise(ends)]
+
+    def make_calls(self, calls: Calls, limits: Guard) -> Rows:
         evaluate = self._evaluate_in_fixed_blocks if calls.in_fixed_blocks else self._evaluate_as_one_block
         with self._function.collecting_warnings() as notes:
             rows = evaluate(calls, limits)
@@ -85,26 +94,18 @@ class VectorizedModel(Model):
 
     def _evaluate_in_fixed_blocks(self, calls: Calls, limits: Guard) -> Rows:
         """Make each block that the batch overlaps in full, and keep the part that the batch asks for."""
-        joined = Rows(calls.names, np.empty((0, 0)))
-        pieces = []
-        first = calls.start
-        stop = calls.start + len(calls.indices)
-        while first < stop:
-            block = range(*self.block_bounds(first))
-            draw_sources = self._draw_sources(calls.points, block, limits.timeout)
-            rows = self._evaluate_block(calls, block, first, draw_sources, limits)
-            rows = outputs.conform_to_names(rows, joined.names)
-            wanted_count = min(block.stop, stop) - first
-            pieces.append(rows.data[:, :wanted_count])
-            joined.names = joined.names or rows.names
-            joined.notes |= rows.notes
-            joined.failures += [failure for failure in rows.failures if failure.index < stop]
-            if pieces[-1].shape[1] < wanted_count:  # a failure or an input error has ended the rows
-                joined.input_error = rows.input_error
-                break
-            first = block.stop
-        joined.data = outputs.concatenate_data(pieces, len(joined.names or ()))
-        return joined
+
+        def pieces() -> Iterator[tuple[Rows, int]]:
+            for span in self.call_spans(calls):
+                first, stop = calls.start + span.start, calls.start + span.stop
+                block = range(*self.block_bounds(first))
+                draw_sources = self._draw_sources(calls.points, block, limits.timeout)
+                rows = self._evaluate_block(calls, block, first, draw_sources, limits)
+                rows.data = rows.data[:, : len(span)]
+                rows.failures = [failure for failure in rows.failures if failure.index < stop]
+                yield rows, len(span)
+
+        return outputs.join_batches(pieces(), calls.names)
 
     def _evaluate_block(
         self, calls: Calls, block: range, first: int, draw_sources: _DrawSources, limits: Guard

@@ -13,8 +13,9 @@ saves checkpoints and shows the progress. The result is built from the same rows
 - ``interrupts.py`` handles Ctrl-C and SIGTERM.
 - ``shared_state.py`` gives a run its snapshot and its turns, and names the state that it changes.
 - ``record.py`` writes a run's rows and checkpoints, and resumes a stored run.
+- ``saved_calls.py`` stores each slow call as it finishes, and gives it back to a resumed run.
 - ``metadata.py`` says what a run is: its kind, model, parameters and options.
 - ``fingerprint.py`` checks that a resumed run has the same model and data as the stored one.
 - ``describing.py`` turns the user's values into JSON for people to read.
-- ``progress.py`` draws the progress bar.
+- ``progress.py`` draws the progress bar, or writes its lines to a log.
 """

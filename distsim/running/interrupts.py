@@ -31,7 +31,7 @@ class InterruptHandler:
 
     def __init__(self, is_inner_run: bool) -> None:
         self.count = 0  # of the signals so far
-        self._is_inner_run = is_inner_run
+        self.is_inner_run = is_inner_run
         self._outer = _enclosing_handler.get() if is_inner_run else None
         self._first_signal: int | None = None
         self._pid = os.getpid()
@@ -50,7 +50,7 @@ class InterruptHandler:
         _enclosing_handler.reset(self._context_token)
         for number, handler in self._previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if self._is_inner_run and self.is_interrupted():
+        if self.is_inner_run and self.is_interrupted():
             if self._first_signal is not None:
                 signal.raise_signal(self._first_signal)
             raise Cancelled
@@ -60,7 +60,7 @@ class InterruptHandler:
         if self.count:
             return True
         is_outer_interrupted = self._outer is not None and self._outer.is_interrupted()
-        return self._is_inner_run and (is_outer_interrupted or thread_state.cancelled[0])
+        return self.is_inner_run and (is_outer_interrupted or thread_state.cancelled[0])
 
     @contextmanager
     def directed_at(self, driver: Driver) -> Iterator[None]:

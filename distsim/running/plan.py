@@ -68,6 +68,18 @@ class ExecutionPlan:
         self.runners = [member.runner for member in members if member.runner]  # a round may add some
         for runner in self.runners[_MAX_TESTED_RUNNERS:]:
             runner.tests_independence = False
+        self._scopes: dict[AnyRunner, str] = {}  # a cache
+
+    def scope_of(self, runner: AnyRunner) -> str:
+        """Return the name under which a runner's slow calls are kept, which is the same after a resume."""
+        if runner not in self._scopes:
+            self._scopes = {
+                other: f"#{k}" for k, other in enumerate(self.runners)
+            }  # a study's have no member
+            for member in self.members:
+                if member.runner:
+                    self._scopes[member.runner] = f"{member.suffix}/{member.generation}"
+        return self._scopes[runner]
 
     def samplers(self) -> list[AnySampler]:
         """Return every sampler that any round will need, since they are sent to the workers only once."""

@@ -1,16 +1,18 @@
 """This module shows a run's progress: its current estimate, its count and the time left.
 
-A terminal or a notebook gets a bar that is redrawn in place. A log gets plain lines, if the user asks.
+A terminal or a notebook gets a bar that is redrawn in place. A log gets a plain line now and then.
+For a slow model, the line also says how many calls have finished, how many count, and how many are running.
 """
 
 import html
 import shutil
 import sys
 import time
+from contextlib import suppress
 from math import inf
 from typing import TYPE_CHECKING
 
-from distsim.engine.driver import Driver
+from distsim.engine.driver import Driver, SlowCalls
 from distsim.results import text
 from distsim.running.plan import ExecutionPlan
 
@@ -20,8 +22,9 @@ if TYPE_CHECKING:
 
 # These times, in seconds, are judgements that trade a lively display against clutter and the driver's time.
 _FIRST_UPDATE_AFTER = 0.3  # a shorter run shows nothing, unless the user asked
+_FIRST_LOG_LINE_AFTER = 10.0  # the same, for a log
 _BAR_PAUSE = 0.2
-_LOG_PAUSE_SHARE, _MAX_LOG_PAUSE = 1 / 4, 60  # between lines: one second plus this share of the time so far
+_LOG_PAUSE_SHARE, _MAX_LOG_PAUSE = 1 / 4, 60  # the pause between lines grows by this share of the time so far
 # An update makes an analysis, which may be slow, so the pause is at least this many times as long as it took.
 _PAUSE_PER_UPDATE_COST = 30
 _START_UP_SECONDS = 2  # until then, a slow update may only have paid for imports
@@ -35,10 +38,23 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-class ProgressDisplay:
-    """The progress display of one call. If ``wanted`` is None, only a terminal or a notebook shows it."""
+def describe_interruption(calls: SlowCalls, is_stored: bool) -> str:
+    """Return the message for a user who has interrupted a slow model: what is given up, and what is kept."""
+    running = "No call was in flight."
+    if len(calls.ages) == 1:
+        running = f"1 call was in flight, {text.duration(calls.ages[0])} old, and it does not count."
+    elif calls.ages:
+        ages = f"from {text.duration(calls.ages[-1])} to {text.duration(calls.ages[0])} old"
+        running = f"{len(calls.ages):,} calls were in flight, {ages}, and they do not count."
+    kept = "All are stored for a resume." if is_stored else "Without out, none is stored."
+    finished = f" Of {calls.finished:,} finished calls, {calls.counted:,} are counted. {kept}"
+    return f"Interrupted. {running}{finished if calls.finished else ''}"
 
-    def __init__(self, wanted: bool | None, name: str, plan: ExecutionPlan) -> None:
+
+class ProgressDisplay:
+    """The progress display of one call. If ``wanted`` is None, a brief or an inner run shows none."""
+
+    def __init__(self, wanted: bool | None, name: str, plan: ExecutionPlan, is_inner_run: bool) -> None:
         self._name = text.escape(name)
         self._plan = plan
         self._is_notebook = _in_notebook()
@@ -47,8 +63,11 @@ class ProgressDisplay:
         self._next_update = inf
         if wanted:
             self._next_update = self._began
-        elif wanted is None and self._has_bar:
-            self._next_update = self._began + _FIRST_UPDATE_AFTER
+        elif wanted is None and sys.stderr is not None and not is_inner_run:
+            self._next_update = self._began + (
+                _FIRST_UPDATE_AFTER if self._has_bar else _FIRST_LOG_LINE_AFTER
+            )
+        self._min_log_pause = 1.0 if wanted else _FIRST_LOG_LINE_AFTER
         self._notebook_output: DisplayHandle | None = None
         self._terminal_output: Live | None = None
 
@@ -63,9 +82,14 @@ class ProgressDisplay:
         elif self._has_bar:
             self._show_on_terminal(share, line)
         else:
-            print(f"{share:4.0%} {line}", file=sys.stderr, flush=True)
+            with suppress(OSError, ValueError):  # a log on a full disk must not end the run
+                print(f"{share:4.0%} {line}", file=sys.stderr, flush=True)
         elapsed = now - self._began
-        pause = _BAR_PAUSE if self._has_bar else min(1 + elapsed * _LOG_PAUSE_SHARE, _MAX_LOG_PAUSE)
+        pause = (
+            _BAR_PAUSE
+            if self._has_bar
+            else min(self._min_log_pause + elapsed * _LOG_PAUSE_SHARE, _MAX_LOG_PAUSE)
+        )
         if elapsed > _START_UP_SECONDS:
             pause = max(pause, _PAUSE_PER_UPDATE_COST * (time.monotonic() - now))
         self._next_update = time.monotonic() + pause
@@ -82,8 +106,12 @@ class ProgressDisplay:
         is_end_known = driver.seconds is not None or all(total < inf for total in projections)
         phrases, n = self._plan.status()
         parts = [*map(text.escape, phrases), f"n={n:,}"]
+        if calls := driver.slow_calls():
+            parts.append(
+                f"calls: {calls.finished:,} finished, {calls.counted:,} counted, {len(calls.ages):,} running"
+            )
         share = 0.0
-        if is_end_known and n:
+        if is_end_known and (n or (calls and calls.finished)):
             parts.append(f"{text.duration(seconds_left)} left")
             share = elapsed / (elapsed + seconds_left)
         return share, "  ".join(parts)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.user_state import UnstorableStateError
+from distsim.engine.journal import CallJournal
 from distsim.engine.runner import Conclusion
 from distsim.engine.schema import PlainData
 from distsim.errors import Failure, InputError, StoreError
@@ -31,6 +32,7 @@ from distsim.store.rows import Row
 # These, like the imports inside the methods, are needed only with a store, and some are slow to import.
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
+    from distsim.running.saved_calls import SavedCalls
     from distsim.store.files import StoreFolder
     from distsim.store.writing import RunWriter
 
@@ -79,8 +81,11 @@ class RunRecorder:
         self.notes: list[str] = []  # warnings about this call alone
         self.lasting_notes: list[str] = []  # warnings about the work done, which a resume keeps
         self.model_messages = MessageCounts()  # the model's own warnings and log records
+        self.journal = CallJournal()  # the slow calls that have finished, and are not yet counted
+        self._saved_calls: SavedCalls | None = None  # None without a store
+        self._stored_calls: JsonObject | None = None  # a checkpoint's list of those calls
         self.writer: RunWriter | None = None  # None without a store
-        self.is_resumed = False
+        self.is_resumed = self._is_finishing = False
         self.must_stop = False  # set when rows that the store will not take begin to fill the memory
         self.is_interrupted: Callable[[], bool] = lambda: (
             False
@@ -105,6 +110,8 @@ class RunRecorder:
             self.options = replace(self.options, seed=secrets.randbits(SEED_BITS))
 
     def close(self) -> None:
+        if self._saved_calls:
+            self._saved_calls.close()
         if self.writer:
             self.writer.close()
 
@@ -194,6 +201,7 @@ class RunRecorder:
         self.started = run["started"]
         self._stored_state = state
         self._clock_start -= header["seconds"]
+        self._stored_calls = header.get("calls")
         self._trace_rows += reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
 
     def restore(self, plan: ExecutionPlan) -> None:
@@ -202,12 +210,27 @@ class RunRecorder:
             plan.restore(self._stored_state)
         self._stored_state = None
 
+    def open_journal(self, plan: ExecutionPlan) -> None:
+        """Have the plan's slow calls stored as they finish, and load those that a resumed run has stored."""
+        self.journal.scope_of = plan.scope_of
+        if self.writer:
+            from distsim.running.saved_calls import SavedCalls
+
+            self._saved_calls = SavedCalls(self.journal, self.writer, self.options.guard)
+            if self.is_resumed:
+                self._saved_calls.restore(self._stored_calls, self.notes)
+
     # Saving while the work goes on
 
     def tick(self, plan: ExecutionPlan) -> None:
-        """Save the new rows if a checkpoint is due, or if many observations are waiting."""
+        """Save any new slow calls. Save the new rows if a checkpoint is due, or many observations wait."""
         writer = self.writer
         is_due = time.monotonic() >= self._next_checkpoint and not (writer and writer.is_checkpoint_pending())
+        if writer and self._saved_calls and self._saved_calls.has_unwritten:
+            if writer.has_begun:
+                self._saved_calls.write_soon()
+            else:  # calls can be stored only under a run that the store lists
+                is_due = True
         if not is_due and not self._has_many_observations(plan):
             return
         if self._fingerprint and plan.has_done_work():
@@ -278,8 +301,10 @@ class RunRecorder:
 
     def _write_checkpoint(self, writer: "RunWriter", plan: ExecutionPlan) -> None:
         """Write a checkpoint, or warn once if the model's own state cannot be stored."""
+        assert self._saved_calls is not None
         try:
-            writer.checkpoint(self._checkpoint_header(), plan.state())
+            writer.checkpoint(self._checkpoint_header() | {"calls": self._saved_calls.index()}, plan.state())
+            self._saved_calls.delete_counted(is_final=self._is_finishing)
         except (UnstorableStateError, RecursionError) as error:
             what = error if isinstance(error, UnstorableStateError) else "structure that refers to itself"
             note = (
@@ -296,6 +321,7 @@ class RunRecorder:
 
         If the store will not take them, raise a StoreError that carries the result.
         """
+        self._is_finishing = True
         if self._fingerprint:
             self._fingerprint.note_changes_by_model(final=True)
         self.save(plan)

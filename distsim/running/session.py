@@ -20,7 +20,7 @@ from distsim.running.interrupts import InterruptHandler
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan
-from distsim.running.progress import ProgressDisplay
+from distsim.running.progress import ProgressDisplay, describe_interruption
 from distsim.running.record import RunRecorder
 from distsim.running.shared_state import RunState, run_state
 from distsim.snapshot import jit, unpacking
@@ -57,6 +57,7 @@ def execute(
         with garbage_collection_paused():
             plan = make_plan(RunContext(options.rule, options.seed, options.guard, options.keep, traced=True))
             recorder.restore(plan)
+            recorder.open_journal(plan)
             plan.begin()
         with InterruptHandler(state.taker.is_inner_run()) as interrupts:
             recorder.is_interrupted = interrupts.is_interrupted
@@ -156,9 +157,10 @@ def _drive(
             stack.callback(gc.unfreeze)
         executor = stack.enter_context(closing(choice.choose(options.placement, workload)))
         state.taker.end_turn()  # the model has been packed for the workers
+        is_inner_run = interrupts.is_inner_run
         name = options.name or recorder.metadata.model
-        progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan)))
-        driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler)
+        progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan, is_inner_run)))
+        driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler, recorder.journal)
         plan.seconds_left = driver.seconds_left
         stack.callback(driver.worker_messages.emit)
         stack.enter_context(messages.listening())
@@ -179,9 +181,11 @@ def _drive(
                 reason = driver.run(plan.runners, tick)
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
-                time_limit = driver.seconds if reason else None
-                warnings = driver.reproducibility_check.run(executor, driver.is_interrupted, time_limit)
+                warnings = driver.check_reproducibility(tick, has_timed_out=reason is not None)
                 recorder.lasting_notes += state.with_changes_named(warnings)
+            elif driver.calls_at_interruption and not is_inner_run:
+                tell(describe_interruption(driver.calls_at_interruption, is_stored=bool(options.out)))
+                recorder.save(plan)  # closing the executor may take a while
         except KeyboardInterrupt:
             if interrupts.count > 1:
                 raise

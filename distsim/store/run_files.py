@@ -78,6 +78,11 @@ class RunFiles:
         self._folder.delete(self._unfinished_row)
         listing.add_to_index(self._folder, row)
 
+    def delete(self, name: str) -> None:
+        """Delete one file if it exists, unless another driver has taken the run over."""
+        self.lock.check_still_held()
+        self._folder.delete(name)
+
     def roll_back(self, run_ids: Sequence[str], parts: int, damaged_checkpoints: Sequence[int]) -> None:
         """Delete all but the first ``parts`` parts, the damaged checkpoints, and any half-written files.
 

@@ -117,8 +117,13 @@ class RunWriter:
         self.has_begun = True
 
     def _queue_table(self, name: str, table: pa.Table) -> None:
-        data = to_parquet(table)
+        self.queue_file(name, to_parquet(table))
+
+    def queue_file(self, name: str, data: bytes | pa.Buffer) -> None:
         self._queue.add(lambda files: files.write(name, data), len(data))
+
+    def queue_deletion(self, name: str) -> None:
+        self._queue.add(lambda files: files.delete(name))
 
     @property
     def has_stored_parts(self) -> bool:

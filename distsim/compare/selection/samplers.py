@@ -66,7 +66,10 @@ class ScenarioSamplers:
 
     def _build_sampler(self, scenario: int) -> Sampler[ReplicationSetting]:
         with params.pooled(self._parameter_pool):
-            return self._experiment._with_params(self.overrides[scenario])._procedure().sampler
+            sampler = self._experiment._with_params(self.overrides[scenario])._procedure().sampler
+        assert sampler._model is not None
+        sampler._model.scenario = scenario
+        return sampler
 
     def round_up_to_block(self, count: int) -> int:
         """Round a count up to the end of a vectorized model's block, unless it lies in the first block.

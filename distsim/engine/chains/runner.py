@@ -6,6 +6,7 @@ steps of each chain. Rounds end at the *pause points*, where the sampler can sto
 it, except that a limit may cut the last round short.
 """
 
+import heapq
 from collections import deque
 from dataclasses import dataclass, field
 from math import inf
@@ -14,20 +15,28 @@ from typing import Generic, NamedTuple, NoReturn
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.chains.sampler import ChainSampler, ChainSegment, ChainState, SegmentResult
+from distsim.engine.chains.sampler import (
+    POSITION_COLUMNS,
+    ChainSampler,
+    ChainSegment,
+    ChainState,
+    SegmentResult,
+)
 from distsim.engine.runner import RunContext, Runner, SamplingEnd, WorkProgress
 from distsim.engine.schema import INTEGER, TEXTS, PlainData, Schema, record, sequence
+from distsim.engine.stopping import earliest_likely_stop
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError
 from distsim.stats import Columns
 
-_MAX_OPEN_ROUNDS = 3  # lets a fast chain run ahead, while the driver holds few states
+# These let a chain run ahead of the others, while the driver holds few states. A slow model's rounds are
+# single calls, and one of those may take many times as long as the rest.
+_MAX_OPEN_ROUNDS, _MAX_OPEN_ROUNDS_IF_SLOW = 3, 64
 _MAX_KEPT_STEPS = 2**17  # bounds the memory of a segment that returns every observation
 _MAX_STEPS = 2**40  # keeps a segment finite when no task size is given
 # If the count must grow by less than this factor, the next analysis may well be the last. No chain then runs
 # past it, which trades some idle time against work that would be discarded.
 _NEAR_STOP_GROWTH = 1.5
-_POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
 
 _SegmentTask = Task[ChainSegment[ChainState]]
 
@@ -81,6 +90,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
 
     sampler: ChainSampler[ChainState]
     estimator: ChainEstimator[ChainState]
+    merges_in_any_order = True
 
     def __init__(
         self, sampler: ChainSampler[ChainState], estimator: ChainEstimator[ChainState], context: RunContext
@@ -96,8 +106,8 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._chains = (sampler.first_state(),) * sampler.chains  # the states at that position
         self._truncated: _TruncatedRound[ChainState] | None = None
         self._open_rounds: deque[_ChainRound[ChainState]] = deque()
-        # The number, the position and the state of each chain that is ready for its next segment.
-        self._idle_chains: deque[tuple[int, int, ChainState]] = deque()
+        # A heap with the position, the number and the state of each chain that is ready for its next segment.
+        self._idle_chains: list[tuple[int, int, ChainState]] = []
         self._end = SamplingEnd(inf, "n")
         self._first_segment: ChainSegment[ChainState] | None = None  # the reproducibility check repeats it
 
@@ -130,7 +140,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._end = SamplingEnd(by_n, "n") if by_n <= by_budget else SamplingEnd(by_budget, "budget")
         self._truncated = None
         self._open_rounds.clear()
-        self._idle_chains = deque((chain, position, state) for chain, state in enumerate(self._chains))
+        self._idle_chains = [(position, chain, state) for chain, state in enumerate(self._chains)]
         if position and rule.sequential and self._is_analysis_due(position):
             self._interim_analysis(add_to_trace=False)
         if not self.reason and position >= self._end.position:
@@ -159,14 +169,14 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         return WorkProgress(self._position * chain_count, end * chain_count)
 
     def next_task(self, size: float, slots: int, min_size: float = 0.0) -> _SegmentTask[ChainState] | None:
-        """Return the next segment of the chain that has been idle for longest."""
+        """Return the next segment of the idle chain that is furthest behind."""
         if not self._idle_chains:
             return None
-        chain, start, state = self._idle_chains[0]
+        start, chain, state = self._idle_chains[0]
         chain_round = self._round_starting_at(start) or self._open_round(start, size)
         if chain_round is None:
             return None
-        self._idle_chains.popleft()
+        heapq.heappop(self._idle_chains)
         segment = ChainSegment(self.context.seed, chain, start, chain_round.stop, state, self.context.keep)
         if self._first_segment is None:
             segment = self._first_segment = segment._replace(keep=True)
@@ -177,10 +187,10 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
 
     def _open_round(self, start: int, size: float) -> _ChainRound[ChainState] | None:
         """Open a round of about ``size`` steps, or return None if no chain should go past ``start`` yet."""
-        if start >= self._end.position or len(self._open_rounds) >= _MAX_OPEN_ROUNDS:
+        max_rounds = _MAX_OPEN_ROUNDS if self.spare_rows is None else _MAX_OPEN_ROUNDS_IF_SLOW
+        if start >= self._end.position or len(self._open_rounds) >= max_rounds:
             return None
-        is_near_stop = self.rule.sequential and self._required_growth < _NEAR_STOP_GROWTH
-        if self._open_rounds and is_near_stop and self._is_analysis_due(start):
+        if self._open_rounds and self._may_stop_at(start) and self._is_analysis_due(start):
             return None
         max_steps = _MAX_KEPT_STEPS if self.context.keep else _MAX_STEPS
         wanted_stop = int(min(start + min(size, max_steps), self._next_analysis(start), self._end.position))
@@ -190,6 +200,21 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._open_rounds.append(_ChainRound(start, int(stop)))
         return self._open_rounds[-1]
 
+    def _may_stop_at(self, position: int) -> bool:
+        """Return whether the tolerance may well be met by this position, so that no chain should pass it."""
+        if not self.rule.sequential:
+            return False
+        if self.spare_rows is None:
+            return self._required_growth < _NEAR_STOP_GROWTH
+        min_steps = self.estimator.min_count(self.rule) / len(self._chains)
+        return position >= max(earliest_likely_stop(self._position, self._required_growth), min_steps)
+
+    def has_counted(self, task: _SegmentTask[ChainState]) -> bool:
+        return task.work.stop <= self._position
+
+    def position_of(self, task: _SegmentTask[ChainState]) -> tuple[int, int]:
+        return task.work.chain, task.work.start
+
     def merge_result(self, task: _SegmentTask[ChainState], result: SegmentResult[ChainState]) -> None:
         """Free the chain for its next segment, and commit the rounds that are now complete."""
         segment = task.work
@@ -198,7 +223,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         if result.state is not None:
             if not self._position:
                 self.estimator.check(result.state, self.rule)
-            self._idle_chains.append((segment.chain, segment.stop, result.state))
+            heapq.heappush(self._idle_chains, (segment.stop, segment.chain, result.state))
         chain_round.results[segment.chain] = result
         rounds = self._open_rounds
         while rounds and len(rounds[0].results) == len(self._chains) and not self.reason:
@@ -243,7 +268,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
     ) -> Columns:
         if task.work is not self._first_segment or not result.observations:
             return {}
-        return {name: column for name, column in result.observations.items() if name not in _POSITION_COLUMNS}
+        return {name: column for name, column in result.observations.items() if name not in POSITION_COLUMNS}
 
     def repeat_task(self, task: _SegmentTask[ChainState], rows: int) -> tuple[_SegmentTask[ChainState], int]:
         return task, int(task.size)

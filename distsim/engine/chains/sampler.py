@@ -1,18 +1,24 @@
 """The sampler of an experiment of chains advances one chain from one step to a later one, on a worker."""
 
 from abc import abstractmethod
+from functools import partial
+from math import ceil
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from distsim.engine.chains.user_state import UnstorableStateError
 from distsim.engine.runner import with_index
 from distsim.engine.schema import Schema
 from distsim.engine.tasks import BaseSampler
-from distsim.errors import Failure
+from distsim.errors import Failure, InputError
+from distsim.models.call_records import CallRecord, key_of
 from distsim.models.function_model import FunctionModel
+from distsim.models.guard import Guard, thread_state
 from distsim.stats import Columns
 
 ChainState = TypeVar("ChainState")  # all that one chain carries from step to step, with its summary so far
+POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
 
 
 class ChainSegment(NamedTuple, Generic[ChainState]):
@@ -43,6 +49,42 @@ class ChainSampler(BaseSampler[ChainSegment[ChainState], SegmentResult[ChainStat
         super().__init__(model)
         self.model = model
         self.chains = chains
+
+    def __call__(self, work: ChainSegment[ChainState], guard: Guard) -> SegmentResult[ChainState]:
+        """Run a segment's steps. If they are one indivisible block, they are recorded as one call."""
+        recorder = thread_state.recorder
+        if not recorder:
+            return self.advance(work, guard)
+        compute = partial(self.advance, work, guard)
+        block_steps = self.pause_points(work.start)[1] - work.start
+        if work.stop - work.start > block_steps:
+            return recorder.time_calls(ceil((work.stop - work.start) / block_steps), compute)
+        key = key_of(work.seed, work.chain, work.start, work.stop)
+        return recorder.call(key, compute, self._to_record, self._from_record)
+
+    def _to_record(self, result: SegmentResult[ChainState]) -> CallRecord | None:
+        """Return the record of a segment, or None if it has failed or its state cannot be stored."""
+        if result.state is None:
+            return None
+        schema = self.schema()
+        try:
+            details = {"state": schema.encode(result.state), "notes": sorted(result.notes)}
+            schema.decode(details["state"])  # this fails if the state's classes cannot be found again
+        except (UnstorableStateError, RecursionError, InputError):
+            return None
+        columns = result.observations or {}
+        details["positions"] = {name: columns[name] for name in POSITION_COLUMNS if name in columns}
+        names = tuple(name for name in columns if name not in POSITION_COLUMNS)
+        return CallRecord(names, np.array([columns[name] for name in names]), details)
+
+    def _from_record(self, record: CallRecord) -> SegmentResult[ChainState]:
+        details = record.details
+        columns = details["positions"] | dict(zip(record.names or (), record.data, strict=True))
+        return SegmentResult(self.schema().decode(details["state"]), set(details["notes"]), columns or None)
+
+    @abstractmethod
+    def advance(self, work: ChainSegment[ChainState], guard: Guard) -> SegmentResult[ChainState]:
+        """Make the steps of one segment, and return the chain's new state or what went wrong."""
 
     @abstractmethod
     def first_state(self) -> ChainState:

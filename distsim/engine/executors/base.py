@@ -18,9 +18,11 @@ from typing import Any, NamedTuple
 
 from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import MAY_BE_STUCK
-from distsim.models import execution_paths, guard, messages, turns
+from distsim.models import execution_paths, guard, messages, recording, turns
+from distsim.models.recording import CallReport
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
+_MAX_SLOW_CALLS_PER_SECOND = 500  # a driver can take several times as many, and store them
 _NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
 # These arguments of Popen shield a child from Ctrl-C, so that the driver can first store its results.
 IN_OWN_GROUP: dict[str, Any] = (
@@ -42,7 +44,7 @@ class Placement:
 
 
 class CompletedTask(NamedTuple):
-    """The result of a task that ran to its end, with its duration and what the model reported meanwhile."""
+    """The outcome of a task that ended or paused, with its duration and what the model reported meanwhile."""
 
     result: Any
     seconds: float
@@ -50,6 +52,7 @@ class CompletedTask(NamedTuple):
     first_exception: str | None = None  # the model's first exception, as text
     on_worker: bool = False  # whether it ran in another process
     path: execution_paths.ExecutionPath | None = None  # which compiled code made the calls
+    calls: CallReport | None = None  # if the task had a plan for its calls; a paused task has no result
 
 
 class LostTask(NamedTuple):
@@ -72,7 +75,9 @@ class Executor(ABC):
     slots = 1  # tasks that run at once
     nodes = 1  # machines that run them
     task_seconds = 0.05  # a task's ideal duration: far above its overhead, yet little to lose at a stop
+    min_slow_call_seconds = 0.02  # about 50 times the overhead of a task
     on_workers = False  # whether tasks go to other processes
+    is_capped = False  # whether any task beyond `max_in_flight` would run at once, past the user's limit
     can_run_here = True  # False if a task needs what only the workers have
 
     def __init__(self) -> None:
@@ -82,6 +87,12 @@ class Executor(ABC):
     def max_in_flight(self) -> int:
         """Return how many unfinished tasks to keep submitted, so that a worker finds its next one waiting."""
         return 2 * self.slots
+
+    @property
+    def slow_call_seconds(self) -> float:
+        """Return the duration from which each call of a model gets a task of its own."""
+        within_driver_speed = min(self.slots / _MAX_SLOW_CALLS_PER_SECOND, self.task_seconds / 2)
+        return max(self.min_slow_call_seconds, within_driver_speed)
 
     @abstractmethod
     def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> Ticket:
@@ -123,12 +134,17 @@ def run_task(sampler: AnySampler, task: AnyTask) -> CompletedTask:
     state.first_error = state.path = None
     # Compiled code writes no shared state, and Numba has generators for each thread.
     turn = nullcontext() if sampler.compiled else turns.taking_turn(sampler)
-    with turn, messages.counting(task.suppress_messages) as counts:
+    recorder = recording.CallRecorder(task.calls) if task.calls else None
+    with turn, messages.counting(task.suppress_messages) as counts, recording.using(recorder):
         began = time.perf_counter()
-        result = sampler(task.work, task.guard)
+        try:
+            result = sampler(task.work, task.guard)
+        except recording.Paused:
+            result = None
     seconds = time.perf_counter() - began
     model_messages = counts if counts.first_messages else None
-    return CompletedTask(result, seconds, model_messages, state.first_error, path=state.path)
+    calls = recorder.report if recorder else None
+    return CompletedTask(result, seconds, model_messages, state.first_error, path=state.path, calls=calls)
 
 
 LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # names the thread that disconnects from Ray
@@ -149,6 +165,16 @@ def preset_address() -> str | None:
     """Return RAY_ADDRESS, unless it is a dashboard's URL, which is for `distsim submit`."""
     address = os.environ.get("RAY_ADDRESS", "")
     return None if address.startswith(("http://", "https://")) else address or None
+
+
+def memory_bytes() -> int:
+    """Return how much memory this process may use, allowing for the limit of a container."""
+    import psutil
+
+    total = int(psutil.virtual_memory().total)
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_bytes()))
+    return total
 
 
 def cores() -> int:

@@ -1,6 +1,6 @@
 """Choose the executor of a run, from the user's options and the form of the model."""
 
-from distsim.engine.executors.base import Executor, Placement, cores, preset_address, ray_is_up
+from distsim.engine.executors.base import Executor, Placement, cores, memory_bytes, preset_address, ray_is_up
 from distsim.engine.executors.local import InlineExecutor, ThreadExecutor
 from distsim.engine.executors.processes import ProcessExecutor
 from distsim.engine.executors.promoting import PromotingExecutor
@@ -31,6 +31,8 @@ def choose(placement: Placement, workload: Workload) -> Executor:
 
         return RayExecutor(placement, address or "local", workload)
     count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
+    if placement.memory:
+        count = max(min(count, int(memory_bytes() / placement.memory)), 1)
     if not stoppable:
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
     if all(sampler.threads for sampler in samplers) or (count == 1 and not workload.timed):

@@ -68,6 +68,10 @@ class InlineExecutor(LocalExecutor):
     def enqueue(self, ticket: LocalTicket) -> None:
         self._waiting.append(ticket)
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._waiting
+
     def withdraw(self) -> list[LocalTicket]:
         """Remove and return the tasks that have not begun."""
         waiting, self._waiting = list(self._waiting), deque()
@@ -165,6 +169,11 @@ class ThreadExecutor(LocalExecutor):
         self._todo.put(ticket)
         if len(self._threads) < min(len(self._unfinished), self.slots):
             self._add_thread()
+
+    @property
+    def is_idle(self) -> bool:
+        """Return whether no task is queued or running, not even a cancelled one."""
+        return not self._unfinished
 
     def withdraw(self) -> list[LocalTicket]:
         """Remove and return the tasks that have not begun."""

@@ -85,11 +85,14 @@ class RayExecutor(Executor):
     """An executor whose tasks are Ray tasks. Its slots follow the cluster as that grows and shrinks."""
 
     on_workers = True
+    min_slow_call_seconds = 0.05  # about 10 times what Ray takes to start a task and return its result
 
     def __init__(self, placement: Placement, address: str, workload: Workload) -> None:
         super().__init__()
         self._placement, self._address = placement, address
         embedded = address == "local" and not base.ray_is_up()
+        # On a shared cluster, a queued task would find a core beyond `workers`.
+        self.is_capped = bool(placement.workers) and not embedded
         self._shipment = Shipment(workload, remote=not embedded, folder=placement.folder)
         self.notes += self._shipment.notes
         self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
@@ -123,8 +126,8 @@ class RayExecutor(Executor):
     def max_in_flight(self) -> int:
         if not self._is_model_loaded:
             return 0
-        if self._placement.workers and not self._embedded:
-            return max(self.slots, 1)  # on a shared cluster, a queued task would find a core beyond `workers`
+        if self.is_capped:  # a cancelled task still holds its worker
+            return max(self.slots, 1) - len(self._cancelled)
         return max_in_flight(self.slots)
 
     def ready(self) -> bool:

@@ -10,6 +10,14 @@ from distsim.engine.executors.shipping import Shipment
 from distsim.errors import ClusterError, InputError
 
 
+class Reservation:
+    """A request that one of a pool's processes stay idle, so that the driver can make a call in its place."""
+
+    def __init__(self) -> None:
+        self.is_granted = False
+        self.released = threading.Event()
+
+
 class ProcessExecutor(LocalExecutor):
     """An executor with a pool of child processes, each of which loads the packed model in ``shipment``.
 
@@ -28,7 +36,7 @@ class ProcessExecutor(LocalExecutor):
         self._shipment, self._max_processes = shipment, max_processes
         self._startup = StartupMessage(shipment)
         self._threads = max(int(cpus), 1)
-        self._todo: SimpleQueue[tuple[LocalTicket, bytes] | None] = SimpleQueue()
+        self._todo: SimpleQueue[tuple[LocalTicket, bytes] | Reservation | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[LocalTicket, bytes | LostTask | InputError]] = SimpleQueue()
         self._children: set[ChildProcess] = set()
         self._feeders: list[threading.Thread] = []
@@ -93,6 +101,10 @@ class ProcessExecutor(LocalExecutor):
                 item = self._todo.get()
                 if item is None or self._closed:
                     return False
+                if isinstance(item, Reservation):
+                    item.is_granted = True
+                    item.released.wait()
+                    continue
                 ticket, message = item
                 try:
                     if not ticket.cancelled[0]:
@@ -107,6 +119,12 @@ class ProcessExecutor(LocalExecutor):
             self._todo.put((ticket, self._shipment.pack_task(ticket.sampler, ticket.task)))
         except InputError as error:
             self._done.put((ticket, error))
+
+    def reserve(self) -> Reservation:
+        """Ask the next free process to stay idle. Release the reservation before the pool is closed."""
+        reservation = Reservation()
+        self._todo.put(reservation)
+        return reservation
 
     def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         self.ready()  # raises the error of a process that failed to start

@@ -9,7 +9,7 @@ from math import ceil
 
 from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome, Ticket
 from distsim.engine.executors.local import InlineExecutor, LocalExecutor, LocalTicket, ThreadExecutor
-from distsim.engine.executors.processes import ProcessExecutor
+from distsim.engine.executors.processes import ProcessExecutor, Reservation
 from distsim.engine.executors.shipping import Shipment, Workload
 from distsim.errors import ClusterError, InputError
 from distsim.models import guard
@@ -46,6 +46,8 @@ class PromotingExecutor(LocalExecutor):
         self._running_in_pool: set[Ticket] = set()
         self._lost: list[tuple[Ticket, TaskOutcome]] = []
         self._retried_here: dict[Ticket, str] = {}  # for each task retried here, its error on a worker
+        self._to_retry: list[LocalTicket] = []  # those of them that wait for the reservation
+        self._reservation: Reservation | None = None  # keeps a worker idle while tasks are retried here
         self._disagreements = 0  # the number of those tasks that then succeeded
         self._fails_here_too = self._holds_permit = self._workers_are_warm = False
         self._shipment, self._packing_error = _try_to_pack(workload)
@@ -96,10 +98,10 @@ class PromotingExecutor(LocalExecutor):
     def _stay_in_process(self, why: str) -> None:
         """Give up on workers for the rest of the run, and have their tasks run again."""
         self.notes.append(f"The run used one core, because it could not use worker processes. {why}")
-        if self._pool:
-            self._pool.close()
-        self._lost += [(ticket, LostTask()) for ticket in self._running_in_pool]
+        self._close_pool()
+        self._lost += [(ticket, LostTask()) for ticket in (*self._running_in_pool, *self._to_retry)]
         self._running_in_pool.clear()
+        self._to_retry.clear()
         self._pool = self._shipment = self._packing_error = None
         self.on_workers = False
 
@@ -121,7 +123,11 @@ class PromotingExecutor(LocalExecutor):
         if self._running_here:
             outcomes += self._from_here(0 if outcomes or self.on_workers else seconds)
         if self._pool:
-            timeout = min(seconds, _POLL_SECONDS) if self._running_here or not self.slots else seconds
+            timeout = (
+                min(seconds, _POLL_SECONDS)
+                if self._running_here or self._to_retry or not self.slots
+                else seconds
+            )
             try:
                 outcomes += self._from_pool(self._pool, timeout if self.on_workers and not outcomes else 0)
             except (ClusterError, InputError) as error:
@@ -155,7 +161,7 @@ class PromotingExecutor(LocalExecutor):
             for queued in self.here.withdraw():
                 self._running_here.discard(queued)
                 self._send(queued, to_pool=True)
-        if self._holds_permit and self.on_workers and not self._running_here:
+        if self._holds_permit and self.on_workers and self.here.is_idle:
             self._holds_permit = False
             pool.permits.release()
         outcomes = []
@@ -164,10 +170,27 @@ class PromotingExecutor(LocalExecutor):
             if failure := self._suspect_failure(outcome):
                 assert isinstance(ticket, LocalTicket)
                 self._retried_here[ticket] = failure
-                self._send(ticket, to_pool=False)
+                self._to_retry.append(ticket)
             else:
                 outcomes.append((ticket, outcome))
+        self._retry_here(pool)
         return outcomes
+
+    def _retry_here(self, pool: ProcessExecutor) -> None:
+        """Retry the failed tasks here, but only while a worker stays idle, so as to keep within the limit."""
+        if self._to_retry:
+            self._reservation = self._reservation or pool.reserve()
+            while self._to_retry and (self._reservation.is_granted or self._holds_permit):
+                self._send(self._to_retry.pop(0), to_pool=False)
+        elif self._reservation and self.here.is_idle:
+            self._reservation.released.set()
+            self._reservation = None
+
+    def _close_pool(self) -> None:
+        if self._reservation:
+            self._reservation.released.set()
+        if self._pool:
+            self._pool.close()
 
     def _suspect_failure(self, outcome: TaskOutcome) -> str | None:
         """Return the text of a worker's failure if the move may have caused it, or None."""
@@ -182,6 +205,7 @@ class PromotingExecutor(LocalExecutor):
     def cancel(self, ticket: Ticket) -> None:
         holder = self._pool if self._pool and ticket in self._running_in_pool else self.here
         holder.cancel(ticket)
+        self._to_retry = [waiting for waiting in self._to_retry if waiting is not ticket]
         self._running_in_pool.discard(ticket)
         self._running_here.discard(ticket)
 
@@ -192,8 +216,7 @@ class PromotingExecutor(LocalExecutor):
         self.here.interrupt()
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.close()
+        self._close_pool()
         self.here.close()
 
 

@@ -9,6 +9,7 @@ Rows come back either raw, or summarized as nodes of the merge tree (summary.py)
 blocks of consecutive rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -26,6 +27,7 @@ from distsim.engine.schema import PlainData
 from distsim.engine.stages.checkpoint import StagedCheckpoint, checkpoint_schema
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, StageResult
+from distsim.engine.stages.provisional import ProvisionalRows
 from distsim.engine.stages.sampler import ResultPart, RowRange, Sampler, Setting
 from distsim.engine.stages.scheduler import StageScheduler
 from distsim.engine.stages.state import SamplingState
@@ -237,8 +239,18 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
     # Handing out rows
 
     def next_task(self, size: float, slots: int, min_size: float = 0.0) -> _RowTask[Setting] | None:
-        row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth)
+        row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth, self.spare_rows)
         return self._task_for(row_range) if row_range else None
+
+    def look_ahead(self, finished: Sequence[tuple[_RowTask[Setting], list[ResultPart]]]) -> None:
+        pieces = [(task.work.start, parts[0].rows) for task, parts in finished if not parts[0].node]
+        self._scheduler.look_ahead(ProvisionalRows(self._state, pieces, self.estimator, self.rule))
+
+    def has_counted(self, task: _RowTask[Setting]) -> bool:
+        return not (self.reason and self._state.stage) or self._state.prefix.position >= task.work.stop
+
+    def position_of(self, task: _RowTask[Setting]) -> int:
+        return task.work.start
 
     def row_size(self) -> float:
         return self._state.current_stage.cost.per_row

@@ -7,6 +7,7 @@ The rest of this module summarizes the rows before they leave the worker, as nod
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,10 +15,10 @@ import numpy as np
 from distsim.engine import interim
 from distsim.engine.stages.summary import MAX_LEAF_SIZE, MergeTreeNode, SummaryLayout
 from distsim.engine.tasks import BaseSampler
-from distsim.models import shared_draws
+from distsim.models import recording, shared_draws
+from distsim.models.call_records import key_of
 from distsim.models.guard import Cancelled, Guard, thread_state
-from distsim.models.model import CPU
-from distsim.models.outputs import Names, Rows, conform_to_names
+from distsim.models.outputs import Names, Rows, conform_to_names, has_ended_badly
 from distsim.stats import Array, tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
@@ -69,10 +70,6 @@ class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
         """Return the start and stop of the rows that one call computes together with the row at ``index``."""
         return index, index + 1
 
-    def is_repeatable(self, output: str) -> bool:
-        """Return whether this output must have the same bits when a row is computed again."""
-        return not (self._model and self._model.timed and output == CPU)
-
     def dependence_warning(self, names: Names, first_rows: Array) -> str | None:
         """Return a warning if a vectorized model's first rows, of shape (outputs, rows), are dependent."""
         return None
@@ -100,7 +97,7 @@ class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
             _, block_end = self.indivisible_block(work.setting, start)
             stop = min(max(leaf_end, block_end), work.stop)
             row_range = RowRange(work.seed, start, stop, work.setting, work.names, layout, work.keep)
-            rows = conform_to_names(self.rows(row_range, guard), work.names)
+            rows = conform_to_names(self._recorded_rows(row_range, guard), work.names)
             ended_early = rows.data.shape[1] != stop - start  # at a failure or at bad input
             while layout and start + rows.data.shape[1] > leaf_end:
                 first_leaf, rows = rows.split(leaf_end - start, start)
@@ -112,6 +109,17 @@ class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
                 break
             start = stop
         return collector.parts
+
+    def _recorded_rows(self, row_range: RowRange[Setting], guard: Guard) -> Rows:
+        """Compute a range of rows. A sampler with no ``Model`` to record its calls records single rows."""
+        recorder = thread_state.recorder
+        if self._model or not recorder:
+            return self.rows(row_range, guard)
+        seed, start, stop, setting, *_ = row_range
+        compute = partial(self.rows, row_range, guard)
+        if stop - start > 1:
+            return recorder.time_calls(stop - start, compute)
+        return recording.as_one_call(key_of(seed, start, setting), start, compute)
 
 
 class _PartCollector:
@@ -125,9 +133,7 @@ class _PartCollector:
     def add_leaf(self, rows: Rows, start: int) -> None:
         """Add the rows from ``start``, as a node if they fill a leaf that the driver does not need raw."""
         layout = self._layout
-        # A failure that is not skipped lies just past the data.
-        last_failure = rows.failures[-1].index if rows.failures else -1
-        ends_run = rows.input_error or last_failure >= start + rows.data.shape[1]
+        ends_run = has_ended_badly(rows, start)
         is_full_leaf = layout and rows.data.shape == (layout.width, layout.leaf_size)
         if not layout or not is_full_leaf or ends_run or not _can_be_node(start, layout.leaf_size):
             self.parts.append(ResultPart(rows))

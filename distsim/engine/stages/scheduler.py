@@ -16,10 +16,11 @@ from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import BUDGET_ROUNDING
 from distsim.engine.runner import RunContext, SamplingEnd, WorkProgress
 from distsim.engine.stages.evidence import StageResult
+from distsim.engine.stages.provisional import ProvisionalRows
 from distsim.engine.stages.sampler import RowRange, Sampler, Setting
 from distsim.engine.stages.stage import InterimAnalyses
 from distsim.engine.stages.state import SamplingState
-from distsim.engine.stopping import StopBounds
+from distsim.engine.stopping import StopBounds, earliest_likely_stop
 from distsim.stats.growth import step_factor
 
 _MIN_COST_TO_TRACE = 2**25  # a cheaper compiled stage is over in less time than a few analyses would take
@@ -72,6 +73,8 @@ class StageScheduler(Generic[Setting, StageResult]):
         self._last_analysis = position
         self.next_analysis = self.analysis_after(position)
         self._no_stop_before = self._not_met_before = estimator.min_count(self._rule)  # see StopBounds
+
+        self._likely_not_met_before = self._affordable_by_look_ahead = 0.0  # see `look_ahead`
 
         self._issued = position  # the rows before this have been handed out
         self._raw_until = 0  # tasks that start before this return raw rows
@@ -145,10 +148,18 @@ class StageScheduler(Generic[Setting, StageResult]):
 
     # Handing out rows
 
-    def next_range(self, size: float, slots: int, min_size: float, growth: float) -> RowRange[Setting] | None:
-        """Return the rows of the next task, of about this size, or None if enough rows are in flight."""
+    def next_range(
+        self, size: float, slots: int, min_size: float, growth: float, spare_rows: int | None
+    ) -> RowRange[Setting] | None:
+        """Return the rows of the next task, of about this size, or None if enough rows are in flight.
+
+        ``spare_rows`` is the number that a slow model may start past its earliest likely stop.
+        """
         start = self._issued
-        horizon = min(self._horizon(slots, growth), self.stage.revised_at or inf)
+        horizon = (
+            self._horizon(slots, growth) if spare_rows is None else self._earliest_stop(growth) + spare_rows
+        )
+        horizon = min(horizon, self.end.position, self.stage.revised_at or inf)
         if start >= horizon:
             return None
         per_row = self.stage.cost.per_row
@@ -195,6 +206,41 @@ class StageScheduler(Generic[Setting, StageResult]):
             with_margin = ceil(_BUDGET_MARGIN_FACTOR * trusted_stop) + _BUDGET_MARGIN_ROWS
             horizon = min(horizon, max(with_margin, one_row_each))
         return horizon
+
+    def _earliest_stop(self, growth: float) -> float:
+        """Return the first position at which a tolerance or the reported costs may well end the run."""
+        position, stop = self._state.prefix.position, inf
+        if self._may_meet_tolerance():
+            by_last_analysis = earliest_likely_stop(self._last_analysis, growth)
+            bound = max(by_last_analysis, self._not_met_before, self._likely_not_met_before, position + 1)
+            stop = self.analysis_after(ceil(bound) - 1)
+        if self.stage.cost.output and self._rule.budget:
+            spent = self._state.cost() - self._state.finished.cost
+            stop = min(stop, max(self._likely_affordable(position, spent), self._affordable_by_look_ahead))
+        return stop
+
+    def _likely_affordable(self, rows: int, cost: float) -> int:
+        """Return a number of rows that the budget should pay for, if the first ``rows`` had this cost.
+
+        It is half-way to the projected end, since the later rows may be dearer.
+        """
+        budget = (self._rule.budget or inf) - self._state.finished.cost
+        growth = (budget / cost) ** (1 / (1 + self.stage.cost.exponent)) if min(budget, cost) > 0 else inf
+        return int(rows * (1 + min(growth, _MAX_GROWTH_TO_BUDGET)) / 2) + 1
+
+    def look_ahead(self, provisional: ProvisionalRows[Setting, StageResult]) -> None:
+        """Move the earliest likely stop on, as far as the rows that wait for an earlier one justify."""
+        if self.stage.cost.output and self._rule.budget and provisional.end:
+            self._affordable_by_look_ahead = self._likely_affordable(
+                provisional.end, provisional.reported_cost()
+            )
+        while self._may_meet_tolerance():
+            bound = max(self._likely_not_met_before, self._not_met_before, self._state.prefix.position + 1)
+            position = int(min(self.analysis_after(ceil(bound) - 1), provisional.end))
+            stop = earliest_likely_stop(position, provisional.required_growth(position))
+            if stop <= max(bound, position):
+                return
+            self._likely_not_met_before = stop
 
     # Projections
 

@@ -6,6 +6,7 @@ index and the stage's setting, and not on how the rows are divided into tasks.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from distsim.errors import InputError
 from distsim.experiments.replications import independence
 from distsim.experiments.replications.design import PILOT_ROWS, ReplicationSetting
 from distsim.inputs import curves
+from distsim.models import recording
+from distsim.models.call_records import key_of
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
-from distsim.models.outputs import Names, OutputTraits, Rows
+from distsim.models.outputs import Names, Rows
 from distsim.sampling import NORMAL, kernels
 from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
@@ -58,13 +61,12 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
 
     def rows(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Make the replications. The rows that complete a Sobol pilot also carry its normal draws."""
-        rows = self._evaluate(row_range, guard)
         if row_range.start == 0 and self.model.undefined.names:
-            rows = self._settle_output_names(rows, row_range, guard)
-            self._check_undefined(rows)
-        if rows.names:
-            is_deterministic = self.model.is_deterministic and not rows.notes
-            rows.traits = OutputTraits(self.model.reader.booleans or (), is_deterministic)
+            # These rows depend on what the model's reader learns from several calls, so they are one record.
+            key = key_of("first rows", self.model.scenario, row_range.seed, row_range.stop)
+            rows = recording.as_one_call(key, 0, partial(self._first_rows, row_range, guard))
+        else:
+            rows = self._evaluate(row_range, guard)
         has_pilot = self._scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
         completes_pilot = row_range.stop == PILOT_ROWS == row_range.start + rows.data.shape[1]
         if has_pilot and completes_pilot and PILOT_ROWS - 1 not in guard.crashing_indices:
@@ -81,10 +83,18 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
             )
         elif stop <= len(self._seeds):
             seeds = np.array(self._seeds[start:stop], dtype=np.int64)
-            calls = Calls(Streams(seed, indices_are_seeds=True), seeds, start)
+            calls = Calls(Streams(seed, indices_are_seeds=True), seeds, start, names=row_range.names)
         else:
             raise InputError(f"There are only {len(self._seeds):,} seeds, so there is no index {stop - 1}.")
-        return self.model.evaluate(calls, guard)
+        rows = self.model.evaluate(calls, guard)
+        rows.traits = rows.traits or self.model.output_traits(rows)  # recorded calls bring their own
+        return rows
+
+    def _first_rows(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
+        """Make the first rows of a run whose outputs may be undefined, and check those outputs' names."""
+        rows = self._settle_output_names(self._evaluate(row_range, guard), row_range, guard)
+        self._check_undefined(rows)
+        return rows
 
     def _settle_output_names(self, rows: Rows, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Return the run's first rows, which fix the outputs' names, once it is known what each None means.

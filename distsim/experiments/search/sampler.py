@@ -47,7 +47,7 @@ class SearchSampler(ChainSampler[SearchChain]):
     def schema(self) -> Schema[SearchChain]:
         return record("search chain", SearchChain, theta=ARRAY, totals=ARRAY, sums=ARRAY)
 
-    def __call__(self, work: ChainSegment[SearchChain], guard: Guard) -> SegmentResult[SearchChain]:
+    def advance(self, work: ChainSegment[SearchChain], guard: Guard) -> SegmentResult[SearchChain]:
         """Make the iterations of one chain segment, and return the chain's new state or what went wrong."""
         options = self.options
         d = len(options.start)

@@ -98,7 +98,7 @@ class SeriesSampler(ChainSampler[SeriesChain]):
         start = position - position % size
         return start, start + size
 
-    def __call__(self, work: ChainSegment[SeriesChain], guard: Guard) -> SegmentResult[SeriesChain]:
+    def advance(self, work: ChainSegment[SeriesChain], guard: Guard) -> SegmentResult[SeriesChain]:
         """Make the steps of one chain segment, and return the chain as it then stands or what went wrong."""
         try:
             chain = _with_copied_state(work.state)  # The task may have to run again from the same state.

@@ -1,0 +1,79 @@
+"""This module has the driver's records of each runner, and of each task whose result has not been merged."""
+
+from collections import deque
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from distsim.engine.executors.base import CompletedTask
+from distsim.engine.runner import AnyRunner
+from distsim.engine.task_sizing import TaskSizer
+from distsim.engine.tasks import AnyTask
+from distsim.models.call_records import CallKey, CallRecord
+from distsim.models.messages import MessageCounts
+
+_MIN_TASK_SHARE = 1 / 25  # less than this share of a full task is not worth dividing among workers
+
+
+class RunnerQueue:
+    """One runner, its unmerged tasks in the order in which it issued them, and the estimate of its speed."""
+
+    def __init__(self, runner: AnyRunner) -> None:
+        self.runner = runner
+        self.pending: deque[PendingTask] = deque()
+        self.epoch = runner.epoch  # once the runner's own differs from this, the pending tasks are obsolete
+        self.sizer = TaskSizer()
+        self.is_slow = False  # whether its calls take so long that each gets a task of its own
+        self.has_new_results = False  # whether any have come since the runner last looked ahead
+
+    def next_task(self, seconds: float, slots: int) -> AnyTask | None:
+        """Ask the runner for a task that should take about this long. With 0, ask for the smallest one."""
+        sizer = self.sizer
+        sizer.set_row_size(self.runner.row_size())
+        min_size = sizer.size_for(seconds * _MIN_TASK_SHARE)
+        task = self.runner.next_task(sizer.size_for(seconds), slots, min_size)
+        if task is None and self.is_slow and self.has_new_results:
+            self._look_ahead()
+            task = self.runner.next_task(0.0, slots, 0.0)
+        if task and sizer.tasks_timed and task.size <= min_size:
+            return task._replace(is_brief=True)
+        return task
+
+    def _look_ahead(self) -> None:
+        """Show the runner the results that wait for an earlier one, which may justify further tasks."""
+        self.has_new_results = False
+        outcomes = ((pending.task, pending.outcome) for pending in self.pending)
+        finished = [(task, done.result) for task, done in outcomes if isinstance(done, CompletedTask)]
+        if finished:
+            self.runner.look_ahead(finished)
+
+
+@dataclass
+class TaskCalls:
+    """The account of one task's calls over all its attempts (see models/recording.py)."""
+
+    known: dict[CallKey, CallRecord] = field(default_factory=dict)  # those that the next attempt is given
+    missing: dict[CallKey, int] | None = None  # those that the last attempt lacked, if it paused
+    seconds: float = 0.0  # the time that all the attempts and the stored calls took
+    messages: MessageCounts | None = None  # the model's warnings and log records
+    is_partly_stored: bool = False  # whether some were made for an earlier task, perhaps in an earlier run
+
+
+@dataclass(eq=False)
+class PendingTask:
+    """A task that has been issued, and whose result its runner has not yet merged.
+
+    A *subtask* is one that makes a single call for its ``parent``. The runner never sees it.
+    """
+
+    queue: RunnerQueue
+    task: AnyTask
+    attempt: AnyTask | None = None  # the task with its plan of calls, as it was last submitted
+    tickets: list[Hashable] = field(default_factory=list)  # the executor's handle on each copy in flight
+    submitted_at: float = 0.0  # when the latest copy was submitted
+    copies: int = 0  # the speculative copies started so far
+    crashes: int = 0
+    outcome: CompletedTask | BaseException | None = None
+    calls: TaskCalls = field(default_factory=TaskCalls)
+    parent: "PendingTask | None" = None
+    subtasks: dict["PendingTask", None] = field(default_factory=dict)  # the unfinished ones
+    is_abandoned: bool = False  # whether its result is no longer wanted, though its call may be worth keeping

@@ -1,0 +1,75 @@
+"""This module finds the overdue tasks of a run on several machines, so that the driver can copy them.
+
+A task on an unreachable node may never fail, and a copy on another machine then replaces it. But a copy of a
+call that is slow by nature is wasted. So a task that may hold a slow call is copied only after the cluster
+has lost a node, and any other task mostly when there are idle workers.
+"""
+
+from collections.abc import Collection, Iterator
+from itertools import islice
+from math import inf
+
+from distsim.engine.executors.base import Executor
+from distsim.engine.pending import PendingTask
+
+_SECONDS_BETWEEN_SEARCHES = 0.1  # far below any task's timeout, and cheap for the driver
+# A straggler is copied once it has taken a multiple of its expected time, plus a margin for latency. Lower
+# values recover sooner from a dead link, and waste more work on replications that are slow by nature.
+_STRAGGLER_FACTOR, _STRAGGLER_FACTOR_IF_IDLE, _STRAGGLER_MARGIN_SECONDS = 4, 2, 2.0
+_FIRST_TASK_SECONDS = 10.0  # the expected time of a task before any has been timed
+_MAX_COPIES = 3  # the most speculative copies of one task
+# While no worker is idle, max(slots // 100, 2) copies may run. Beyond that quota, a task is copied only if it
+# is 8 times as late.
+_SLOTS_PER_COPY, _MIN_COPY_QUOTA, _OVER_QUOTA_FACTOR = 100, 2, 8
+# Only the oldest tasks are examined, this many for each copy in the quota, which is cheap on a large cluster.
+_EXAMINED_PER_COPY = 16
+
+
+class StragglerFinder:
+    """A watcher of an executor's nodes and of the ages of its tasks."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._nodes = executor.nodes
+        self._searched_at = executor.now()
+        self._node_lost_at = -inf
+
+    def overdue(self, in_flight: Collection[PendingTask]) -> Iterator[PendingTask]:
+        """Yield the tasks to copy now. ``in_flight`` has the task of each ticket, the oldest first."""
+        now, slots = self._executor.now(), self._executor.slots
+        if now - self._searched_at < _SECONDS_BETWEEN_SEARCHES:
+            return
+        self._searched_at = now
+        nodes_before, self._nodes = self._nodes, self._executor.nodes
+        if self._nodes < nodes_before:  # the earlier copies may have been on a node that has gone
+            self._node_lost_at = now
+            for pending in in_flight:
+                pending.copies = 0
+        if max(self._nodes, nodes_before) < 2 or not slots:
+            return
+        idle_slots = slots - len(in_flight)
+        quota = max(slots // _SLOTS_PER_COPY, _MIN_COPY_QUOTA)
+        oldest = dict.fromkeys(islice(in_flight, _EXAMINED_PER_COPY * quota))
+        running_copies = sum(len(pending.tickets) - 1 for pending in oldest)
+        spare_copies = max(quota - running_copies, idle_slots)
+        for pending in filter(self._may_copy, oldest):
+            if now - pending.submitted_at > _timeout(
+                pending, idle_slots > 0, is_within_quota=spare_copies > 0
+            ):
+                spare_copies -= 1
+                yield pending
+
+    def _may_copy(self, pending: PendingTask) -> bool:
+        if pending.is_abandoned or pending.copies >= _MAX_COPIES:
+            return False
+        may_be_slow = pending.queue.is_slow or not pending.queue.sizer.tasks_timed
+        return not may_be_slow or pending.submitted_at < self._node_lost_at
+
+
+def _timeout(pending: PendingTask, has_idle_workers: bool, is_within_quota: bool) -> float:
+    """Return the seconds after which a task should be copied. They double with each copy."""
+    sizer = pending.queue.sizer
+    expected = sizer.seconds_for(pending.task.size) if sizer.tasks_timed else _FIRST_TASK_SECONDS
+    factor = _STRAGGLER_FACTOR_IF_IDLE if has_idle_workers else _STRAGGLER_FACTOR
+    seconds = (factor * expected + _STRAGGLER_MARGIN_SECONDS) * 2.0**pending.copies
+    return seconds if is_within_quota else seconds * _OVER_QUOTA_FACTOR
