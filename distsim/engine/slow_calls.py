@@ -41,7 +41,7 @@ class _MergedTask(NamedTuple):
 
 @dataclass
 class _RunnerCalls:
-    """All that the scheduler knows about the calls of one runner."""
+    """The scheduler's knowledge of the calls of one runner."""
 
     scope: str | None = None  # its name in the journal, once that is needed
     calls_per_task: int = 1  # of the latest slow task
@@ -113,9 +113,10 @@ class SlowCallScheduler:
         if pending.task.guard.crashing_indices or (state and not state.can_pause):
             return None
         if self.goes_call_by_call(queue):
-            is_first_attempt = pending.calls.missing is None
-            lists_calls = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
-            return CallPlan(dict(known), only=NO_CALL if is_first_attempt and lists_calls else None)
+            # Unless the next call is known to be a new one, the attempt may only list the calls that it lacks.
+            is_next_call_new = any(key not in known for key in pending.calls.missing or ())
+            should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
+            return CallPlan(dict(known), only=NO_CALL if should_list and not is_next_call_new else None)
         is_fast = sizer.is_warm and sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
         may_compile = queue.runner.sampler.compiled and not sizer.tasks_timed
         if (is_fast or may_compile) and not known:

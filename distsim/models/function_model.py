@@ -19,7 +19,7 @@ import numpy as np
 
 from distsim._types import UserFunction
 from distsim.errors import InputError
-from distsim.models import global_state, guard, outputs
+from distsim.models import global_state, guard, outputs, recording
 from distsim.models.calls import SLOW_CALL_SECONDS, ArgumentColumn, Calls, tuple_like
 from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
@@ -348,7 +348,7 @@ class FunctionModel(Model):
 
         no_float_warnings = np.errstate(over="ignore", invalid="ignore", divide="ignore")
         with borrow_generator(streams) as generator, no_float_warnings:
-            return body(caller, *args)
+            return body(recording.recorded_loop_caller(caller, streams, point), *args)
 
 
 def _seeds(streams: Streams, indices: Array) -> Iterator[int]:

@@ -15,16 +15,22 @@ from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeVar
 
+import numpy as np
+
 from distsim.models import call_records, outputs
 from distsim.models.call_records import CallKey, CallRecord
 from distsim.models.calls import SLOW_CALL_SECONDS, Calls
 from distsim.models.guard import Guard, thread_state
 from distsim.models.outputs import Rows
+from distsim.models.splitting import DEFAULT_OUTPUT_NAME
+from distsim.sampling.streams import Streams
+from distsim.stats import Array
 
 if TYPE_CHECKING:
     from distsim.models.model import Model
 
 T = TypeVar("T")
+LoopCaller = Callable[[int, int, Array], bool]  # see calls.call_in_loop
 
 NO_CALL: CallKey = b""  # no call has this key
 # A call counts as quicker by the time that storing its outputs would take at this many bytes a second. The
@@ -67,10 +73,14 @@ class CallRecorder:
         self._began = perf_counter()
         self.report = CallReport()
 
+    @property
+    def uses_records(self) -> bool:
+        """Return whether the attempt has to look for each call among the records, or to record each."""
+        return bool(self._plan.known or self.report.records) or self._plan.seconds is None
+
     def evaluate(self, model: "Model", calls: Calls, limits: Guard) -> Rows:
         """Return what ``Model.make_calls`` would, making only the calls that are not known."""
-        plan = self._plan
-        if plan.known or plan.seconds is None or self.report.records:
+        if self.uses_records:
             return self._evaluate_with_records(model, calls, limits)
         rows = self._make_calls(model, calls, limits)
         if _is_cut_short(rows, calls.start, len(calls.indices)):
@@ -228,3 +238,28 @@ def as_one_call(key: CallKey, start: int, compute: Callable[[], Rows]) -> Rows:
     return thread_state.recorder.call(
         key, compute, to_record, lambda record: call_records.rows_of_record(record, start)
     )
+
+
+def recorded_loop_caller(caller: LoopCaller, streams: Streams, point: Array) -> LoopCaller:
+    """Return a caller for ``FunctionModel.run_loop`` that does the same as this one, and records each call."""
+    recorder = thread_state.recorder
+    if not recorder:
+        return caller
+
+    def to_record(values: Array | None) -> CallRecord | None:
+        if values is None or not np.isfinite(values).all():  # either ends the run
+            return None
+        names = tuple(f"{DEFAULT_OUTPUT_NAME}[{k}]" for k in range(len(values)))
+        return CallRecord(names if len(names) > 1 else (DEFAULT_OUTPUT_NAME,), values[:, None], {})
+
+    def recorded_caller(index: int, i: int, out: Array) -> bool:
+        def call() -> Array | None:
+            return out[:, i].copy() if caller(index, i, out) else None
+
+        key = call_records.key_of(tuple(streams), int(index), point[i].tobytes())
+        values = recorder.call(key, call, to_record, lambda record: record.data[:, 0])
+        if values is not None:
+            out[:, i] = values
+        return values is not None
+
+    return recorded_caller

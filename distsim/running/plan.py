@@ -6,6 +6,7 @@ scenario, a study one for each cell, and a selection one for each phase.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -68,14 +69,16 @@ class ExecutionPlan:
         self.runners = [member.runner for member in members if member.runner]  # a round may add some
         for runner in self.runners[_MAX_TESTED_RUNNERS:]:
             runner.tests_independence = False
-        self._scopes: dict[AnyRunner, str] = {}  # a cache
+
+    @cached_property
+    def _scopes(self) -> dict[AnyRunner, str]:
+        return {}
 
     def scope_of(self, runner: AnyRunner) -> str:
         """Return the name under which a runner's slow calls are kept, which is the same after a resume."""
         if runner not in self._scopes:
-            self._scopes = {
-                other: f"#{k}" for k, other in enumerate(self.runners)
-            }  # a study's have no member
+            # A study's runners belong to no member, and so go by their position.
+            self._scopes.update((other, f"#{k}") for k, other in enumerate(self.runners))
             for member in self.members:
                 if member.runner:
                     self._scopes[member.runner] = f"{member.suffix}/{member.generation}"

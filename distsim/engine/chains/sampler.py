@@ -49,15 +49,19 @@ class ChainSampler(BaseSampler[ChainSegment[ChainState], SegmentResult[ChainStat
         super().__init__(model)
         self.model = model
         self.chains = chains
+        self.records_each_call = False  # whether `advance` has its calls recorded one by one
 
     def __call__(self, work: ChainSegment[ChainState], guard: Guard) -> SegmentResult[ChainState]:
-        """Run a segment's steps. If they are one indivisible block, they are recorded as one call."""
+        """Run a segment's steps. By default, a single indivisible block is recorded as one call."""
         recorder = thread_state.recorder
         if not recorder:
             return self.advance(work, guard)
         compute = partial(self.advance, work, guard)
         block_steps = self.pause_points(work.start)[1] - work.start
-        if work.stop - work.start > block_steps:
+        is_one_block = work.stop - work.start <= block_steps
+        if self.records_each_call and (is_one_block or recorder.uses_records):
+            return compute()
+        if not is_one_block:
             return recorder.time_calls(ceil((work.stop - work.start) / block_steps), compute)
         key = key_of(work.seed, work.chain, work.start, work.stop)
         return recorder.call(key, compute, self._to_record, self._from_record)

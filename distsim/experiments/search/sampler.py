@@ -35,6 +35,7 @@ class SearchSampler(ChainSampler[SearchChain]):
     def __init__(self, model: FunctionModel, options: SearchOptions, chains: int) -> None:
         super().__init__(model, chains)
         self.options = options
+        self.records_each_call = not self.compiled  # an iteration may need many
         self.offsets, self.slot_size = sums.slot_layout(len(options.start))
 
     def first_state(self) -> SearchChain:
