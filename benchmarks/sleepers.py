@@ -118,11 +118,16 @@ def experiments():
 
 
 def main() -> None:
-    """Make or resume one run, given its kind and its options as JSON, and print a digest of its answer."""
+    """Make or resume one run, given its kind and its options as JSON, and print its answer in full."""
+    import distsim
+
     entry, experiment, options = experiments()[sys.argv[1]]
     result = entry(experiment, seed=1, progress=False, **options, **json.loads(sys.argv[2]))
-    parts = getattr(result, "results", [result])
-    print(json.dumps([result.reason, [repr(dict(part.estimates)) for part in parts]]))
+    if isinstance(result, distsim.SelectionResult):
+        answer = [result.estimate, result.table().drop_columns("run_id").to_pylist()]
+    else:
+        answer = [dict(part.estimates) for part in getattr(result, "results", [result])]
+    print(result.reason, answer)
 
 
 if __name__ == "__main__":

@@ -72,21 +72,21 @@ class KillTrial(NamedTuple):
 
 
 def kill_trial(
-    kind: str, place: dict[str, object], rng: random.Random, folder: Path, median_seconds: float = 0.2
+    kind: str, place: dict[str, object], rng: random.Random, folder: Path, max_strikes: int = 4
 ) -> KillTrial:
-    """Strike a run again and again, each time 2.5 to 6 seconds after it has made its first call."""
+    """Strike a run several times, each 2.5 to 6 seconds after its first call. Then let it end without delays."""
     command = ["-m", "benchmarks.sleepers", kind]
     expected = output_of(start([*command, json.dumps({"workers": 1})], 0))
     options = json.dumps(place | {"out": str(folder / "store"), "resume": True})
     strikes, safe, repeated = 0, set(), set()
     while True:
-        log = folder / f"calls-{strikes}"
-        with start([*command, options], median_seconds, log) as driver:
+        log, may_strike = folder / f"calls-{strikes}", strikes < max_strikes
+        with start([*command, options], 0.2 if may_strike else 0, log) as driver:
             while not log.exists() and driver.poll() is None:
                 time.sleep(0.05)
             struck_at = None
             try:
-                printed, errors = driver.communicate(timeout=rng.uniform(2.5, 6))
+                printed, errors = driver.communicate(timeout=rng.uniform(2.5, 6) if may_strike else None)
             except subprocess.TimeoutExpired:
                 struck_at = time.time()
                 driver.send_signal(rng.choice([signal.SIGKILL, signal.SIGTERM]))

@@ -115,7 +115,7 @@ def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> 
     add("--keep", action=BooleanOptionalAction, help="store each observation too")
     resume_help = "continue or extend a run (default: the latest)"
     add("--resume", nargs="?", const=LATEST, metavar="ID", help=resume_help)
-    add("--progress", action=BooleanOptionalAction, help="show progress (default: on a terminal)")
+    add("--progress", action=BooleanOptionalAction, help="show progress (default: a bar, or lines in a log)")
 
 
 def _add_analyze_flags(parser: ArgumentParser) -> None:

@@ -46,7 +46,7 @@ def describe_interruption(calls: SlowCalls, is_stored: bool) -> str:
     elif calls.ages:
         ages = f"from {text.duration(calls.ages[-1])} to {text.duration(calls.ages[0])} old"
         running = f"{len(calls.ages):,} calls were in flight, {ages}, and they do not count."
-    kept = "All are stored for a resume." if is_stored else "Without out, none is stored."
+    kept = "All are kept for a resume." if is_stored else "Without out, none is kept."
     finished = f" Of {calls.finished:,} finished calls, {calls.counted:,} are counted. {kept}"
     return f"Interrupted. {running}{finished if calls.finished else ''}"
 

@@ -91,9 +91,10 @@ def run(
     timeout : float, optional
         The seconds allowed for one call of the model.
     progress : bool, optional
-        Whether to show a progress bar. By default it shows on a terminal and in a notebook.
+        Whether to show the progress. By default a terminal or a notebook gets a bar, and a log gets a line
+        now and then once the run has lasted ten seconds.
     resources : dict, optional
-        What each Ray task needs, such as ``{"cpus": 2, "memory": "4GB"}``.
+        What each call needs, such as ``{"cpus": 2, "memory": "4GB"}``. No more run at once than fit.
     pip : list of str, optional
         Packages to install on Ray's workers.
     on_interrupt : {"return", "raise"}, default "return"
