@@ -94,7 +94,7 @@ def process(rng, state, n):
 
 
 def experiments():
-    """Return each kind of run, as its entry point, its experiment and its options. Each has a few hundred calls."""
+    """Return each kind of run, as its entry point, its experiment and options for 500 to 1,000 calls."""
     from scipy import stats
 
     import distsim

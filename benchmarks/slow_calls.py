@@ -74,7 +74,7 @@ class KillTrial(NamedTuple):
 def kill_trial(
     kind: str, place: dict[str, object], rng: random.Random, folder: Path, max_strikes: int = 4
 ) -> KillTrial:
-    """Strike a run several times, each 2.5 to 6 seconds after its first call. Then let it end without delays."""
+    """Strike a run several times, each 2.5 to 6 seconds after its first call. Then let it end quickly."""
     command = ["-m", "benchmarks.sleepers", kind]
     expected = output_of(start([*command, json.dumps({"workers": 1})], 0))
     options = json.dumps(place | {"out": str(folder / "store"), "resume": True})
@@ -112,7 +112,7 @@ def kills(strikes: int, rng: random.Random) -> bool:
             break
     total = KillTrial(*map(sum, zip(*trials, strict=True)))
     print(
-        f"{total.strikes} strikes: {total.repeated} of {total.calls_at_risk:,} finished calls were made again, "
+        f"{total.strikes} strikes: {total.repeated} of {total.calls_at_risk:,} finished calls were repeated, "
         f"and {total.has_same_bits} of {len(trials)} runs had the undisturbed bits."
     )
     return not total.repeated and total.has_same_bits == len(trials)

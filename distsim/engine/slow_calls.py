@@ -113,7 +113,7 @@ class SlowCallScheduler:
         if pending.task.guard.crashing_indices or (state and not state.can_pause):
             return None
         if self.goes_call_by_call(queue):
-            # Unless the next call is known to be a new one, the attempt may only list the calls that it lacks.
+            # Unless the next call is known to be new, the attempt may only list the calls that it lacks.
             is_next_call_new = any(key not in known for key in pending.calls.missing or ())
             should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
             return CallPlan(dict(known), only=NO_CALL if should_list and not is_next_call_new else None)
@@ -228,6 +228,10 @@ class SlowCallScheduler:
         call_count = len(keys) + (report.count - len(report.records) if report else 0)
         if queue.is_slow:
             state.calls_per_task = max(call_count, 1)
+        if report and report.partly_used:
+            keys = [key for key in keys if key not in report.partly_used]
+            self._journal.release(self._scope(queue), report.partly_used)
+            call_count -= len(pending.calls.known) - len(keys)
         merged, state.uncounted = [*state.uncounted, _MergedTask(pending.task, keys, call_count)], []
         for item in merged:
             if queue.runner.has_counted(item.task):

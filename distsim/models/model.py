@@ -53,6 +53,10 @@ class Model(ABC):
         """Return the positions in a batch that each call of the user's function covers."""
         return [range(i, i + 1) for i in range(len(calls.indices))]
 
+    def in_whole_calls(self, calls: Calls) -> Calls:
+        """Return the batch with all the rows that its calls make, which is the same object if it has them."""
+        return calls
+
     def output_traits(self, rows: Rows) -> OutputTraits | None:
         """Return what the calls so far, which have ended with ``rows``, show about the outputs."""
         if not rows.names:

@@ -55,6 +55,7 @@ class CallReport:
 
     records: dict[CallKey, CallRecord] = field(default_factory=dict)  # of the new calls that are worth it
     reused: set[CallKey] = field(default_factory=set)  # the known calls that the sampler asked for
+    partly_used: set[CallKey] = field(default_factory=set)  # vectorized calls with rows past the task's end
     count: int = 0  # of the new calls, whether recorded or not
     seconds: float = 0.0  # their time, less what storing their outputs would take
     # If the attempt has paused, this has the calls that its batch lacks, each with its position there.
@@ -80,11 +81,27 @@ class CallRecorder:
 
     def evaluate(self, model: "Model", calls: Calls, limits: Guard) -> Rows:
         """Return what ``Model.make_calls`` would, making only the calls that are not known."""
+        if (whole := model.in_whole_calls(calls)) is not calls:
+            return self._evaluate_part(model, calls, whole, limits)
         if self.uses_records:
             return self._evaluate_with_records(model, calls, limits)
         rows = self._make_calls(model, calls, limits)
         if _is_cut_short(rows, calls.start, len(calls.indices)):
             self._pause(call_records.keys_of_calls(calls, model.call_spans(calls), model.scenario))
+        return rows
+
+    def _evaluate_part(self, model: "Model", part: Calls, whole: Calls, limits: Guard) -> Rows:
+        """Return some of the rows of vectorized calls, which are recorded whole for a longer run."""
+        rows = self.evaluate(model, whole, limits)
+        skipped_count, count = part.start - whole.start, len(part.indices)
+        if rows.data.shape[1] < skipped_count:  # the failure must be charged to one of the part's own rows
+            return model.make_calls(part, limits)
+        if whole.indices[-1] > part.indices[-1]:
+            last_call = model.call_spans(whole)[-1:]
+            self.report.partly_used.update(call_records.keys_of_calls(whole, last_call, model.scenario))
+        rows.data = rows.data[:, skipped_count : skipped_count + count]
+        rows.failures = [failure for failure in rows.failures if 0 <= failure.index - part.start < count]
+        rows.input_error = rows.input_error if rows.data.shape[1] < count else None
         return rows
 
     def _evaluate_with_records(self, model: "Model", calls: Calls, limits: Guard) -> Rows:
@@ -241,7 +258,7 @@ def as_one_call(key: CallKey, start: int, compute: Callable[[], Rows]) -> Rows:
 
 
 def recorded_loop_caller(caller: LoopCaller, streams: Streams, point: Array) -> LoopCaller:
-    """Return a caller for ``FunctionModel.run_loop`` that does the same as this one, and records each call."""
+    """Return a caller for ``FunctionModel.run_loop`` that does what this one does, and records each call."""
     recorder = thread_state.recorder
     if not recorder:
         return caller

@@ -78,6 +78,17 @@ class VectorizedModel(Model):
             ends.append(min(block_end - calls.start, count))
         return [range(*span) for span in pairwise(ends)]
 
+    def in_whole_calls(self, calls: Calls) -> Calls:
+        if not (calls.in_fixed_blocks and len(calls.indices)):
+            return calls
+        start, _ = self.block_bounds(calls.start)
+        _, stop = self.block_bounds(calls.start + len(calls.indices) - 1)
+        return (
+            calls
+            if stop - start == len(calls.indices)
+            else replace(calls, indices=range(start, stop), start=start)
+        )
+
     def make_calls(self, calls: Calls, limits: Guard) -> Rows:
         evaluate = self._evaluate_in_fixed_blocks if calls.in_fixed_blocks else self._evaluate_as_one_block
         with self._function.collecting_warnings() as notes:

@@ -1,4 +1,4 @@
-"""Slow models on a simulated clock. The calls are real and quick, and the executor says how long they took."""
+"""Slow models on a simulated clock. The calls are real and quick, and the executor invents their times."""
 
 import heapq
 import pickle
@@ -9,7 +9,6 @@ import cloudpickle
 import numpy as np
 import pytest
 import stored_runs
-from scipy import stats
 from support import bits
 
 import distsim
@@ -182,6 +181,18 @@ def test_a_larger_limit_uses_the_calls_past_the_stop(simulate, tmp_path):
     assert not list(tmp_path.glob("state/*/calls-*"))
     simulate(1, lognormal(2))
     assert bits(longer) == bits(distsim.run(normal, n=300, seed=1))
+
+
+def test_a_larger_limit_uses_the_rest_of_a_vectorized_call(simulate, tmp_path):
+    experiment = distsim.Replications(stored_runs.blocks, vectorized=True)
+    fresh = distsim.run(experiment, n=256, seed=1, workers=1)
+    simulate(2, lambda: 1.0)
+    distsim.run(experiment, n=150, seed=1, out=tmp_path)
+    for n in (200, 256):
+        machine = simulate(2, lambda: 1.0)
+        longer = distsim.run(experiment, n=n, out=tmp_path, resume=True)
+        assert machine.started == 0
+    assert bits(longer) == bits(fresh) and not list(tmp_path.glob("state/*/calls-*"))
 
 
 def test_a_sweep_that_goes_on_uses_the_calls_past_each_pause(simulate):

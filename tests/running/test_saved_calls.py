@@ -64,7 +64,7 @@ def interrupted_store(tmp_path_factory):
 
 @pytest.fixture
 def resume(interrupted_store, tmp_path, monkeypatch):
-    """Return a function that resumes a copy of that store, and gives the result and the seeds that it called."""
+    """Return a function that resumes a copy of that store, and gives the result and the seeds called."""
     shutil.copytree(interrupted_store, tmp_path / "out")
     (tmp_path / "calls").mkdir()
     monkeypatch.setenv("SLOW_TEST_FOLDER", str(tmp_path))
@@ -145,7 +145,7 @@ def test_a_full_disk_loses_no_call(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HOME", str(tmp_path))
     with monkeypatch.context() as patch:
         patch.setattr(StoreFolder, "write", write_unless_full)
-        with pytest.raises(StoreError, match="the disk is full.*rescued"):
+        with pytest.raises(StoreError, match=r"the disk is full.*rescued"):
             distsim.run(experiment, **options)
     (rescued,) = (tmp_path / "distsim/rescued").iterdir()
     shutil.copytree(rescued, tmp_path / "out", dirs_exist_ok=True)
