@@ -124,7 +124,7 @@ def main() -> None:
     entry, experiment, options = experiments()[sys.argv[1]]
     result = entry(experiment, seed=1, progress=False, **options, **json.loads(sys.argv[2]))
     if isinstance(result, distsim.SelectionResult):
-        answer = [result.estimate, result.table().drop_columns("run_id").to_pylist()]
+        answer = [result.estimate, result.table().to_pylist()]
     else:
         answer = [dict(part.estimates) for part in getattr(result, "results", [result])]
     print(result.reason, answer)

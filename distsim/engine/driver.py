@@ -128,6 +128,7 @@ class Driver:
     def check_reproducibility(self, tick: Callable[["Driver"], None], has_timed_out: bool) -> list[str]:
         """Complete the reproducibility check once the work is over, and return its warnings."""
         repeat, time_limit = self._repeated_call, self.seconds if has_timed_out else None
+        self._active.clear()  # after a time limit some runners have not ended, but they get no more tasks
         if not self._is_any_slow():
             warnings = self._reproducibility_check.run(self.executor, self.is_interrupted, time_limit)
             return warnings or repeat.warnings

@@ -201,6 +201,23 @@ def test_a_sweep_that_goes_on_uses_the_calls_past_each_pause(simulate):
     assert machine.started - sum(scenario.n for scenario in result.results) <= 16
 
 
+def test_the_check_starts_no_work_after_a_time_limit(simulate):
+    machine = simulate(4, lambda: 1.0)
+    result = distsim.run(normal, seconds=4, seed=1)
+    assert result.reason == "seconds" and result.n == 13 and machine.started == 17 + 1  # and the check's
+
+
+@pytest.mark.parametrize(
+    "experiment, tolerance",
+    [(distsim.Derivative(stored_runs.noisy, 1.0, common=False), 0.3), (distsim.Limit(stored_runs.term), 0.2)],
+    ids=["derivative", "limit"],
+)
+def test_looking_ahead_changes_no_bit(experiment, tolerance, simulate):
+    alone = distsim.run(experiment, atol=tolerance, seed=1, workers=1)
+    simulate(8, lognormal(1, 0.05))
+    assert bits(distsim.run(experiment, atol=tolerance, seed=1)) == bits(alone)
+
+
 def test_the_check_finds_state_that_a_slow_model_keeps(simulate):
     calls = count()
     machine = simulate(4, lambda: 1.0)

@@ -6,6 +6,7 @@ only which rows are started. It would favour quick rows, so it never enters a re
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from math import inf
 from typing import Generic
@@ -35,7 +36,9 @@ class ProvisionalRows(Generic[Setting, StageResult]):
     ) -> None:
         self._state, self._estimator, self._rule = state, estimator, rule
         self._names = state.names or next((rows.names for _, rows in finished if rows.names), None)
-        conformed = ((start, conform_to_names(rows, self._names)) for start, rows in finished if rows.names)
+        conformed = (
+            (start, conform_to_names(copy(rows), self._names)) for start, rows in finished if rows.names
+        )
         self._pieces = [(start, rows.data) for start, rows in conformed if rows.data.size]
         self.end = max((start + data.shape[1] for start, data in self._pieces), default=0)
 
