@@ -5,8 +5,12 @@ Each question is passed on to the modules for uniform stages, where every outer 
 to those in ``tails`` for adaptive stages, where points near a threshold get more.
 """
 
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from math import floor
 
 from distsim.engine import policies
 from distsim.engine.analysis import Analysis
@@ -37,6 +41,8 @@ from distsim.experiments.nested.tails.schedule import MIN_ADAPTIVE_RUN_BUDGET
 from distsim.experiments.nested.tails.stage_estimate import estimate_adaptive_stage
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import InputDistribution
+
+_MAX_BUDGET_BITS = 50  # the search for the least budget ends here, while a float still holds it exactly
 
 
 @dataclass(frozen=True)
@@ -101,19 +107,39 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
         return checkpoint.SCHEMAS
 
     def check(self, evidence: NestedEvidence, rule: StoppingRule) -> None:
-        """Reject a budget that is too small for quantiles, or that changes the m or t of a resumed run."""
-        split = fixed_split.resolve(self.m, self.t, rule.budget)
+        """Reject a budget that is too small for m and t, or that changes those of a resumed run."""
+        with self._naming_least_budget(evidence, rule):
+            split = fixed_split.resolve(self.m, self.t, rule.budget)
         designs = [stage.design for stage in evidence.finished.results]
         if evidence.stage:
             designs.append(evidence.stage.setting)
-        if self.requested.has_quantiles and not self._has_adaptive_stages(evidence, rule):
-            raise InputError(
-                f"quantiles and shortfall need a budget of at least {MIN_ADAPTIVE_RUN_BUDGET:,}. Raise it."
-            )
         if any(design.split != split for design in designs):
             raise InputError(
                 "m or t depends on the budget, so this run cannot go on to another budget. Start a new run."
             )
+
+    @contextmanager
+    def _naming_least_budget(self, evidence: NestedEvidence, rule: StoppingRule) -> Iterator[None]:
+        """Add the least budget that serves to an error from planning the first stage, if any budget would."""
+
+        def can_start(budget: int) -> bool:
+            try:
+                self._plan_stage(evidence, replace(rule, budget=budget))
+            except InputError:
+                return False
+            return True
+
+        try:
+            yield
+        except InputError as error:
+            if not rule.budget or evidence.finished.stages or evidence.stage:
+                raise
+            refused = floor(rule.budget)
+            step = next((2**k for k in range(_MAX_BUDGET_BITS) if can_start(refused + 2**k)), None)
+            if step is None:
+                raise
+            least = refused + bisect_left(range(step), True, lo=1, key=lambda more: can_start(refused + more))
+            raise InputError(f"{error} The least budget that serves is {least:,}.") from error.__cause__
 
     def _has_adaptive_stages(self, evidence: NestedEvidence, rule: StoppingRule) -> bool:
         """Return whether the run samples its tails adaptively. A resumed run goes on as it began."""
@@ -123,17 +149,18 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
             return evidence.stage.setting.tails_are_adaptive
         if evidence.finished.stages:
             return all(stage.design.tails_are_adaptive for stage in evidence.finished.results)
-        return rule.budget is None or rule.budget >= MIN_ADAPTIVE_RUN_BUDGET
+        return self.requested.has_quantiles or rule.budget is None or rule.budget >= MIN_ADAPTIVE_RUN_BUDGET
 
     def next_stage(self, evidence: NestedEvidence, rule: StoppingRule) -> Stage[NestedDesign] | None:
         """Return the next uniform or adaptive stage, or None if the run is over."""
+        with self._naming_least_budget(evidence, rule):
+            return self._plan_stage(evidence, rule)
+
+    def _plan_stage(self, evidence: NestedEvidence, rule: StoppingRule) -> Stage[NestedDesign] | None:
         catalogue = self._catalogue(evidence.names) if evidence.names else None
-        has_transforms = bool(self.requested.transforms)
-        schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue, has_transforms)
+        schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue, self.requested)
         if self.tail_bias and self._has_adaptive_stages(evidence, rule):
-            return schedule.next_stage_with_tails(
-                self.tail_bias, self.requested.is_all_steps, lambda: self.estimate(evidence, rule)
-            )
+            return schedule.next_stage_with_tails(self.tail_bias, lambda: self.estimate(evidence, rule))
         return schedule.next_uniform_stage(fixed_split.resolve(self.m, self.t, rule.budget))
 
     def layout(self, setting: NestedDesign, names: Names, rule: StoppingRule) -> SummaryLayout:

@@ -102,7 +102,7 @@ class UniformPlanner:
             return None
         raise InputError(
             f"The budget of {rule.budget:g} is too small for rule={self.method.point_rule!r} to choose "
-            "its own split. Raise it to 1,000 or more, or give m and t."
+            "its own split. Raise it, or give m and t."
         )
 
     def _stage_budgets(self, rule: StoppingRule, left: float) -> Iterator[UniformStageBudget]:

@@ -15,15 +15,21 @@ from distsim.engine.analysis import Analysis, SpecialCases
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.evidence import MAX_PREVIEW_POINTS, Evidence, FinishedStages
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.errors import InputError
 from distsim.experiments.nested import pooling
-from distsim.experiments.nested.catalogue import NestedCatalogue
+from distsim.experiments.nested.catalogue import NestedCatalogue, RequestedEstimates
 from distsim.experiments.nested.design import BiasAssumptions, NestedDesign, NestedMethod, UserSplit
+from distsim.experiments.nested.extrapolation import SHORTEST_EFFORTS
 from distsim.experiments.nested.fixed_split import FixedSplitPlanner
+from distsim.experiments.nested.outer_points import DEFAULT_RANDOMIZATIONS
 from distsim.experiments.nested.planner import MIN_STAGE_SHARE, UniformPlanner, has_growing_stages
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate, UniformStages
 from distsim.experiments.nested.tails import schedule as adaptive_schedule
 from distsim.experiments.nested.tails.columns import POINT_COLUMNS
 from distsim.experiments.nested.tails.planner import AdaptivePlanner
+from distsim.experiments.nested.tails.pooling import MIN_COST_SHARE
+from distsim.experiments.nested.tails.schedule import MIN_ADAPTIVE_RUN_BUDGET
+from distsim.experiments.nested.tails.small_budget import SmallBudgetPlanner
 from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate, AdaptiveStages
 from distsim.inputs import curves
 from distsim.models.outputs import Names
@@ -66,7 +72,7 @@ class NestedSchedule(NamedTuple):
     evidence: NestedEvidence
     rule: StoppingRule
     catalogue: NestedCatalogue | None  # None until the outputs' names are known
-    has_transforms: bool
+    requested: RequestedEstimates
 
     def next_uniform_stage(self, split: UserSplit) -> Stage[NestedDesign] | None:
         """Return the next stage of a run that has no adaptive stages, or None if it is over."""
@@ -80,32 +86,78 @@ class NestedSchedule(NamedTuple):
         return self._uniform_stage(design._replace(split=split)) if design else None
 
     def next_stage_with_tails(
-        self, bias: BiasAssumptions, is_all_steps: bool, analyse: Callable[[], Analysis]
+        self, bias: BiasAssumptions, analyse: Callable[[], Analysis]
     ) -> Stage[NestedDesign] | None:
-        """Return the next stage of either kind, or None if the run is over.
-
-        ``is_all_steps`` says that no mean needs uniform stages. ``analyse`` gives the estimates so far.
-        """
+        """Return the next stage of either kind, or None at the end. ``analyse`` gives the estimates."""
         finished, rule, catalogue = self.evidence.finished, self.rule, self.catalogue
+        is_all_steps = self.requested.is_all_steps  # no mean then needs uniform stages
+        small = self._small_budget_planner(bias)
+        if small and not finished.stages:
+            self._check_small_budget(small)
         if is_all_steps and not finished.stages:
             return self._uniform_stage(_NAMING_DESIGN)._replace(tuning=True, preview_stride=0)
         uniform, adaptive = split_by_kind(*finished.results)
         cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
         spent = _CostByKind(uniform=cost, adaptive=finished.cost - cost)
+        left = rule.whole_budget_left(sum(spent))
 
-        uniform_rule = None if is_all_steps else self._uniform_rule(spent, analyse)
+        uniform_rule = None
+        if small and not is_all_steps:
+            uniform_rule = self._small_uniform_rule(spent.uniform + left - small.least_cost)
+        elif not is_all_steps:
+            uniform_rule = self._uniform_rule(spent, analyse)
         if uniform_rule:
             uniform_only = FinishedStages(uniform, len(uniform), finished.rows, finished.successes, cost)
             tails = catalogue.tails if catalogue else ()
             if design := self._plan_uniform(uniform_only, uniform_rule, excluded=tails):
                 return self._uniform_stage(design._replace(tails_are_adaptive=True))
 
-        left = rule.whole_budget_left(sum(spent))
         if not catalogue or left < MIN_STAGE_SHARE * (rule.budget or 0):
             return None
-        planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, adaptive)
+        if small:
+            is_worthwhile = left >= max(small.least_cost, MIN_COST_SHARE * spent.adaptive)
+            return self._adaptive_stage(*small.design(left)) if is_worthwhile else None
+        # A run that has outgrown a small budget plans afresh, since it has had no true pilot.
+        planned = tuple(stage for stage in adaptive if not stage.plan.is_for_small_budget)
+        planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, planned)
+        cost = spent.adaptive - sum(stage.cost for stage in adaptive if stage.plan.is_for_small_budget)
         is_growing = has_growing_stages(rule)
-        return self._adaptive_stage(*adaptive_schedule.next_design(planner, spent.adaptive, left, is_growing))
+        return self._adaptive_stage(*adaptive_schedule.next_design(planner, cost, left, is_growing))
+
+    def _small_budget_planner(self, bias: BiasAssumptions) -> SmallBudgetPlanner | None:
+        """Return the planner of a single tail stage, if the run needs quantiles and cannot afford a pilot."""
+        _, adaptive = split_by_kind(*self.evidence.finished.results)
+        if not self.requested.has_quantiles or not all(stage.plan.is_for_small_budget for stage in adaptive):
+            return None
+        if self.rule.budget_left(sum(stage.cost for stage in adaptive)) >= MIN_ADAPTIVE_RUN_BUDGET:
+            return None
+        return SmallBudgetPlanner(self.requested, self.outer, self.method.point_rule, bias)
+
+    @property
+    def _least_first_cost(self) -> int:
+        """Return the cost of the least stage that can precede the tails, to find the names and the means."""
+        if self.requested.is_all_steps:
+            return _NAMING_DESIGN.points
+        return DEFAULT_RANDOMIZATIONS * (sum(SHORTEST_EFFORTS) if self.method.bias_order else 1)
+
+    def _check_small_budget(self, small: SmallBudgetPlanner) -> None:
+        """Raise InputError if the budget cannot put enough outer points in every tail."""
+        needed = self._least_first_cost + small.least_cost
+        if self.rule.whole_budget_left(0) >= needed:
+            return
+        caveat = ""
+        if needed > MIN_ADAPTIVE_RUN_BUDGET:
+            caveat = " So far out, even the least budget may leave too few, and the result then warns."
+        raise InputError(
+            f"The budget of {self.rule.budget:g} is too small to put enough outer points beyond each level "
+            f"in quantiles and shortfall. Raise it, or choose levels nearer the median.{caveat}"
+        )
+
+    def _small_uniform_rule(self, available: float) -> StoppingRule:
+        """Return the rule with the uniform stages' share of a small budget, within what is ``available``."""
+        assert self.rule.budget is not None
+        budget = min(self._uniform_share() * self.rule.budget, available)
+        return replace(self.rule, budget=max(budget, self._least_first_cost))
 
     @property
     def _estimates_behind_targets(self) -> Names:
@@ -139,7 +191,7 @@ class NestedSchedule(NamedTuple):
         if not has_growing_stages(rule):
             assert rule.budget is not None
             wanted = max(share * rule.budget, _MIN_UNIFORM_BUDGET)
-            budget = min(wanted, rule.budget - adaptive_schedule.MIN_ADAPTIVE_RUN_BUDGET / 2)
+            budget = min(wanted, rule.budget - MIN_ADAPTIVE_RUN_BUDGET / 2)
             return replace(rule, budget=min(budget, spent.uniform + left))
         if not self._is_uniform_turn(spent, share, analyse):
             return None
@@ -189,7 +241,7 @@ class NestedSchedule(NamedTuple):
             )
         if design.points:
             design = design._replace(weight=1 / design.points)
-        if self.has_transforms and design.measures_bias:
+        if self.requested.transforms and design.measures_bias:
             design = design._replace(probes_transforms=not self._resolves_any_kink(design))
         preview_stride = 1
         if design.is_quadrature:  # its points come in order, and the plot must span them all

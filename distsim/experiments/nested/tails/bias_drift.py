@@ -47,13 +47,15 @@ def measure(stats: ColumnStatistics, k: int, bias: BiasAssumptions) -> BiasDrift
     """Return the drift for threshold ``k`` of a pilot: the worse of the mean's and the tail's."""
     columns = stats.index.thresholds[k]
     means = stats.by_randomization[columns.by_level]  # (levels, randomizations)
+    rounding = _ROUNDING * float(np.abs(means).max())
+    if stats.plan.is_pooled:  # the levels then share their noise, which would pass for a change of slope
+        return _drift(stats, k, means, rounding, bias)
     # The level below the finest stands in for r, since its noise is independent of the other levels'.
     regressor = columns.by_level[-2]
     std = stats.std(regressor)
     # This is each level's covariance with the regressor, minus the finest level's.
     covariances = stats.by_randomization[columns.products] - (means - means[-1]) * stats.mean[regressor]
     covariances[-2] = (covariances[-3] + covariances[-1]) / 2  # the regressor's own would include its noise
-    rounding = _ROUNDING * float(np.abs(means).max())
     in_tail = _TAIL_DEPTH * covariances / std if std > rounding else 0 * covariances
     drifts = [_drift(stats, k, series, rounding, bias) for series in (means, in_tail)]
     return BiasDrift._make(map(max, *drifts))
@@ -69,7 +71,7 @@ def _drift(
         return BiasDrift()
     residuals = changes
     lowest_level = 0
-    if order := bias.extrapolation_order:
+    if (order := bias.extrapolation_order) and plan.levels > SHORT_RUN_HALVINGS:
         lowest_level = SHORT_RUN_HALVINGS  # the levels below it have no shorter run to extrapolate with
         extrapolated = levels.extrapolate(by_level[lowest_level:], by_level[:-lowest_level], order)
         significant = _significant_changes(extrapolated, _DETECTED_STDERRS, rounding)
@@ -78,16 +80,24 @@ def _drift(
     if above_noise:
         lowest_level = max(above_noise) + 1
     finest = plan.levels - 1
-    coarse = finest - COARSE_OFFSET
-    earlier_change = abs(float((by_level[coarse] - by_level[coarse - COARSE_OFFSET]).mean()))
     return BiasDrift(
         is_detected=True,
         is_certain=bool(_significant_changes(by_level, _CERTAIN_STDERRS, rounding)),
-        is_not_falling=changes.get(coarse, 0.0) > _MAX_CHANGE_RATIO * earlier_change,
+        is_not_falling=_is_not_falling(plan, by_level, changes),
         at_finest=_projected_bias(changes, finest, bias.threshold_order),
         residual=_projected_bias(residuals, finest, bias.threshold_order),
         min_effort=plan.effort(lowest_level),
     )
+
+
+def _is_not_falling(plan: levels.RefinementPlan, by_level: Array, changes: dict[int, float]) -> bool:
+    """Return whether the last change of a detected bias is nearly as large as the one before, or larger."""
+    if plan.is_for_small_budget:  # its three levels are too close for the last change to be significant
+        earlier, later = np.abs(np.diff(by_level.mean(axis=1)))
+        return bool(later > _MAX_CHANGE_RATIO * earlier)
+    coarse = plan.levels - 1 - COARSE_OFFSET
+    earlier_change = abs(float((by_level[coarse] - by_level[coarse - COARSE_OFFSET]).mean()))
+    return changes.get(coarse, 0.0) > _MAX_CHANGE_RATIO * earlier_change
 
 
 def _significant_changes(by_level: Array, stderrs: float, rounding: float) -> dict[int, float]:

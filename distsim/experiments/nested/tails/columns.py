@@ -14,7 +14,7 @@ Such columns come in pairs: one for the finest level, and one for the coarse lev
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count, islice
-from math import inf, sqrt
+from math import inf, prod, sqrt
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -144,6 +144,7 @@ def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogu
         batch_size=design.size,
         leaf_size=summary.leaf_size_for(leaf_width),
         tails=tuple(column for column, quantile in quantiles.items() if quantile.shortfall_name),
+        head=(index.width, design.points) if plan.is_for_small_budget else (),
     )
 
 
@@ -168,11 +169,18 @@ class ColumnStatistics:
         self._summary = sample.summary
         finished = finished_randomizations(sample)
         counts, means = batches.n[finished], batches.mean[:, finished]
+        self._finished_shape = (sample.row_count // sample.setting.size, sample.setting.size)
         self.n = int(counts.sum())
         self.mean = randomizations.mean_by_counts(means, counts)
         # A randomization in which some points failed counts for less, so its deviation is scaled down.
         deviations = (means - self.mean[:, None]) * (counts / counts.mean())
         self.by_randomization: Array = self.mean[:, None] + deviations
+
+    def values(self, column: int) -> Array:
+        """Return a small budget's raw values, shaped (randomizations, points), with NaN for a failure."""
+        assert self._summary.head is not None
+        values = self._summary.head[column, : prod(self._finished_shape)].reshape(self._finished_shape)
+        return np.asarray(values[~np.isnan(values).all(axis=1)])
 
     def shape(self, column: int) -> DistributionShape:
         """Return the column's variance, skewness and kurtosis over single points."""

@@ -10,10 +10,15 @@ If r(Z) has a point mass at the threshold, the order is only half the usual one.
 the two levels suggests that, so the more significant it is, the more weight the half order gets. The figure
 therefore errs on the large side.
 
+A small budget has so few points that chance can hide that change. So it also allows for the bias under a
+*normal model*, in which noise widens the distribution of r about its mean and leaves its shape as it is.
+The noise's variance is measured well, since every point has every level.
+
 An estimate is *unresolved* if the inner runs are too short for it to be trusted. The rules are distsim's own.
 """
 
 from math import copysign, isfinite, sqrt
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +46,7 @@ _MAX_SHARE_STILL_NEAR = 0.75  # of the points near a threshold, when the noise h
 _EXCESS_SKEWNESS_FACTOR = 9
 # Noise puts a point x standard errors from a threshold on its wrong side with the probability Phi(-|x|).
 _MISCLASSIFICATION_INTEGRAL = 0.234  # the integral of its square over all x
+_NORMAL = NormalDist()
 
 
 class TailEstimate(NamedTuple):
@@ -81,6 +87,7 @@ class TailEstimator(NamedTuple):
         share_near = sum(stats.mean[stats.index.thresholds[k].is_near] for k in thresholds)
         variance = variance_of_mean(values, point_effect=height / stats.n if shape.variance else 0.0)
         variance += height**2 * self._point_mass_variance(share_near / (2 * NEAR_STDERRS))
+        variance += (height * sum(map(self._noise_bias_of_step, thresholds))) ** 2  # its sign is not known
         change, stderr = mean_and_stderr(values - stats.by_randomization[columns.coarse])
         bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_STEP)
         distance_to_bound = shape.variance / height  # roughly, if the step has two values
@@ -107,11 +114,15 @@ class TailEstimator(NamedTuple):
         if stats.is_constant(columns.last):
             constant = TailEstimate(float(stats.mean[columns.last]), 0.0, error_parts=0 * means[columns.last])
             return QuantileAndShortfall(constant, constant)
-        if stats.plan.is_pilot:  # it has no grid
+        if stats.plan.is_for_small_budget:
+            finest = SurvivalGrid.from_points(stats.values(columns.last))
+            coarse = SurvivalGrid.from_points(stats.values(columns.by_level[0]))
+        elif stats.plan.is_pilot:  # it has no grid
             return QuantileAndShortfall()
-        nodes = np.array(stats.plan.thresholds[k].nodes)
-        finest = SurvivalGrid(nodes, means[columns.exceeds], means[columns.excess])
-        coarse = SurvivalGrid(nodes, means[columns.exceeds_coarse], means[columns.excess_coarse])
+        else:
+            nodes = np.array(stats.plan.thresholds[k].nodes)
+            finest = SurvivalGrid(nodes, means[columns.exceeds], means[columns.excess])
+            coarse = SurvivalGrid(nodes, means[columns.exceeds_coarse], means[columns.excess_coarse])
         p = 1 - threshold.probability
         q, q_coarse = finest.quantile(p), coarse.quantile(p)
         if not isfinite(q + q_coarse):
@@ -130,7 +141,7 @@ class TailEstimator(NamedTuple):
         quantile = TailEstimate(
             value=q,
             variance=survival_variance / density**2 + finest.grid_error(q) ** 2,
-            bias=bias,
+            bias=max(bias, self._noise_bias(k, q), key=abs),
             significant_bias=significant_bias,
             point_variance=p * (1 - p) / density**2,
             events=stats.n * min(p, 1 - p),
@@ -150,7 +161,11 @@ class TailEstimator(NamedTuple):
         values, grid_error, node = finest.shortfall(quantile.value, p)
         change, stderr = mean_and_stderr(values - coarse.shortfall(coarse.quantile(p), p).values)
         bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_QUANTILE)
-        excess = stats.shape(columns.excess[node])
+        if stats.plan.is_for_small_budget:
+            points = stats.values(columns.last)
+            excess = moments.shape_of(np.maximum(points[~np.isnan(points)] - finest.nodes[node], 0.0))
+        else:
+            excess = stats.shape(columns.excess[node])
         # If the quantile is a point mass, fewer than n * p points exceed it, which the skewness shows.
         events = stats.n / max(excess.skewness**2 / _EXCESS_SKEWNESS_FACTOR, 1 / p)
         # A few randomizations seldom show their skewness, so it is at least that of a Poisson count.
@@ -158,7 +173,7 @@ class TailEstimator(NamedTuple):
         return TailEstimate(
             value=float(values.mean()),
             variance=variance_of_mean(values) + grid_error**2,
-            bias=bias,
+            bias=max(bias, self._noise_bias(k, float(values.mean())), key=abs),
             significant_bias=significant_bias,
             skewness=skewness,
             point_variance=excess.variance / p**2,
@@ -178,6 +193,26 @@ class TailEstimator(NamedTuple):
         slow_part = slow_weight * slow_gain * (abs(change) + stderr / 2)
         bias = copysign(usual_part + slow_part, -change) if change else 0.0
         return bias, slow_gain * max(abs(change) - _SIGNIFICANT_STDERRS * stderr, 0.0)
+
+    def _shrinkage(self, k: int) -> float:
+        """Return the standard deviation of r over that of its noisy estimates, for a small budget, else 1."""
+        stats = self.stats
+        std = stats.std(stats.index.thresholds[k].last)
+        if not (stats.plan.is_for_small_budget and std):
+            return 1.0
+        return sqrt(1 - min(stats.noise_at_finest(k) / std, 1.0) ** 2)
+
+    def _noise_bias(self, k: int, value: float) -> float:
+        """Return the bias that noise gives this quantile or shortfall under the normal model."""
+        return float(value - self.stats.mean[self.stats.index.thresholds[k].last]) * (1 - self._shrinkage(k))
+
+    def _noise_bias_of_step(self, k: int) -> float:
+        """Return the size of the bias that noise gives this threshold's probability under that model."""
+        shrinkage, above = self._shrinkage(k), float(self.stats.mean[self.stats.index.thresholds[k].is_above])
+        tail = min(above, 1 - above)
+        if shrinkage == 1 or tail <= 0:
+            return 0.0
+        return tail - _NORMAL.cdf(_NORMAL.inv_cdf(tail) / shrinkage) if shrinkage else tail
 
     def _point_mass_variance(self, share_per_stderr: float) -> float:
         """Return the variance that point masses of Z add to a tail probability.

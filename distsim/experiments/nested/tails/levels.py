@@ -23,6 +23,7 @@ CLEAR_STDERRS = 3
 ROULETTE_WEIGHT = 8
 # Each estimate is made again this many levels below the finest, at the "coarse" level, to show its bias.
 COARSE_OFFSET = 2
+SMALL_BUDGET_LEVELS = COARSE_OFFSET + 1  # the fewest that show a bias; a true pilot has more
 MAX_LEVELS = 14  # this also numbers the random streams, so changing it changes the results
 # The run that extrapolates a longer one has 1 / 2**4 of its effort, and so adds little cost or noise.
 SHORT_RUN_HALVINGS = 4
@@ -62,6 +63,11 @@ class RefinementPlan(NamedTuple):
     def is_pilot(self) -> bool:
         """Return whether every point goes through every level."""
         return not self.thresholds
+
+    @property
+    def is_for_small_budget(self) -> bool:
+        """Return whether this is the single stage of a small budget, which is a pilot with few levels."""
+        return self.is_pilot and self.levels == SMALL_BUDGET_LEVELS
 
     def finest_level(self, threshold: int) -> int:
         """Return the finest level for the threshold with this index."""

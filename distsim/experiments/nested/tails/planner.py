@@ -35,7 +35,7 @@ from distsim.experiments.nested.tails.stage_estimate import AdaptiveStages, cred
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array
 
-_MIN_POINTS = 2 * DEFAULT_RANDOMIZATIONS  # two in each randomization
+MIN_POINTS = 2 * DEFAULT_RANDOMIZATIONS  # two in each randomization
 _MIN_PILOT_LEVELS = 2 * COARSE_OFFSET + 1  # enough to see whether a bias has begun to fall
 _MIN_TABLE_PASSES = 8  # the passes stand in for randomizations, and fewer would give a wide t interval
 _SEARCH_STEP = 2**0.25  # the search reduces the points by at least this factor, so four steps halve them
@@ -43,7 +43,7 @@ _SEARCH_STEP = 2**0.25  # the search reduces the points by at least this factor,
 _BIAS_STDERRS = 0.5  # the bias that is allowed; a judgement, since a smaller bias leaves fewer points
 # While the rarest tail would get too few events, the far commoner tails accept more bias, to save work for
 # more points. These three are judgements too.
-_EVENTS_WANTED = 12
+EVENTS_WANTED = 12
 _FAR_COMMONER = 8  # a ratio of probabilities
 _MAX_BIAS_RELAXATION = 4  # a factor on the allowed bias
 _MAX_NOISE = 0.6  # at the finest level, in tail scales; beyond it, the bias is no longer u ** 2 / 2
@@ -106,13 +106,13 @@ class AdaptivePlanner:
 
     def pilot_design(self, budget: float) -> tuple[NestedDesign, float]:
         """Return a pilot of few points with long, unpooled runs, and the cost of a point."""
-        longest = budget / 2 / _MIN_POINTS  # all the levels together cost twice the finest
+        longest = budget / 2 / MIN_POINTS  # all the levels together cost twice the finest
         if self.bias.is_declared_unbiased:  # the runs then need not be long enough to show a bias
             longest /= 2
         count = max(floor(log2(max(longest, 1))) + 1, _MIN_PILOT_LEVELS)
         skipped = max(count - levels.MAX_LEVELS, 0)  # if there are too many levels, the lowest are left out
         plan = RefinementPlan(1 << skipped, count - skipped, is_pooled=False, measures_noise_decay=True)
-        return self._design(plan, budget / plan.full_cost), plan.full_cost
+        return build_design(plan, budget / plan.full_cost, self.point_rule, self.outer), plan.full_cost
 
     def best_design(self, budget: float) -> tuple[NestedDesign, float]:
         """Return the best affordable design and its expected cost per outer point.
@@ -124,7 +124,7 @@ class AdaptivePlanner:
         calibration = self._cost_calibration(models)
         min_points = self._min_points(models, budget)
         points = float(budget)
-        max_effort = budget / _MIN_POINTS / 2
+        max_effort = budget / MIN_POINTS / 2
         while True:
             plan = self._plan(models, points, budget, max_effort)
             cost = min(self._point_cost(plan, models) * calibration, plan.full_cost)
@@ -134,32 +134,14 @@ class AdaptivePlanner:
                 max_effort = plan.effort(plan.levels - 1) / 2
             towards_affordable = sqrt(points * budget / cost)  # a geometric mean
             points = max(min(points / _SEARCH_STEP, towards_affordable), min_points)
-        return self._design(self._with_brackets(plan), budget / cost), cost
+        return build_design(self._with_brackets(plan), budget / cost, self.point_rule, self.outer), cost
 
     def _min_points(self, models: list[_ThresholdModel], budget: float) -> float:
         """Return the fewest points. Until the rarest tail has enough events, they grow with the budget."""
         last = self._basis[-1]
         grown = 0 if last.plan.is_pilot else last.n * sqrt(budget / last.cost)
-        enough = _EVENTS_WANTED / min(model.probability for model in models)
-        return max(min(grown, enough), _MIN_POINTS)
-
-    def _design(self, plan: RefinementPlan, points: float) -> NestedDesign:
-        """Return a design with this plan and about this many points. Every rule gets Sobol's sizes."""
-        design = largest_design("sobol", max(int(points), _MIN_POINTS), None, self.outer)
-        assert design is not None
-        if passes := self._table_passes(design.points):
-            per_batch = max(passes // DEFAULT_RANDOMIZATIONS, 1)  # each batch serves as a randomization
-            design = NestedDesign("table", passes // per_batch, size=per_batch * self.outer.rows)
-        elif self.point_rule != "auto":
-            design = design._replace(point_rule=self.point_rule)
-        return design._replace(efforts=(plan.effort(plan.levels - 1),), refinement=plan)
-
-    def _table_passes(self, points: float) -> int:
-        """Count the whole passes over an unweighted table, which have no outer error; 0 if too few fit."""
-        outer = self.outer
-        is_table = isinstance(outer, EmpiricalDistribution) and not outer.weighted
-        has_passes = self.point_rule == "auto" and is_table and points >= _MIN_TABLE_PASSES * outer.rows
-        return int(points // outer.rows) if has_passes else 0
+        enough = EVENTS_WANTED / min(model.probability for model in models)
+        return max(min(grown, enough), MIN_POINTS)
 
     def _models(self) -> list[_ThresholdModel]:
         """Fit a model to each threshold, from the latest stage and the latest pilot."""
@@ -191,7 +173,7 @@ class AdaptivePlanner:
         """Return the levels that this many points need, without brackets. An exponent is log2(effort)."""
         max_exponent = floor(log2(min(max(max_effort, 2**COARSE_OFFSET), _MAX_EFFORT)))
         rarest = min(model.probability for model in models)
-        relaxation = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MAX_BIAS_RELAXATION)
+        relaxation = min(max(EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MAX_BIAS_RELAXATION)
         needed = []
         for model in models:
             is_far_commoner = model.probability > _FAR_COMMONER * rarest
@@ -231,7 +213,7 @@ class AdaptivePlanner:
     def _outer_variance(self, points: float, events: float) -> float:
         """Return v, the variance per event that the choice of the outer points gives the count of events."""
         if self.point_rule == "iid" or self.outer.rows:
-            return 0.0 if self._table_passes(points) else 1.0
+            return 0.0 if _table_passes(points, self.point_rule, self.outer) else 1.0
         # With stratified points, only the strata that the threshold cuts vary, each by at most 1/4.
         share_of_strata_cut = (events / DEFAULT_RANDOMIZATIONS) ** (-1 / self.outer.dimension)
         return float(min(share_of_strata_cut / 4, 1.0))
@@ -277,6 +259,27 @@ class AdaptivePlanner:
                 effort = plan.finest_effort(k)
                 plans[k] = _with_bracket(plans[k], threshold, last.profiles[k], widening, effort)
         return plan._replace(thresholds=tuple(plans))
+
+
+def build_design(
+    plan: RefinementPlan, points: float, point_rule: str, outer: InputDistribution
+) -> NestedDesign:
+    """Return a design with this plan and about this many points. Every rule gets Sobol's sizes."""
+    design = largest_design("sobol", max(int(points), MIN_POINTS), None, outer)
+    assert design is not None
+    if passes := _table_passes(design.points, point_rule, outer):
+        per_batch = max(passes // DEFAULT_RANDOMIZATIONS, 1)  # each batch serves as a randomization
+        design = NestedDesign("table", passes // per_batch, size=per_batch * outer.rows)
+    elif point_rule != "auto":
+        design = design._replace(point_rule=point_rule)
+    return design._replace(efforts=(plan.effort(plan.levels - 1),), refinement=plan)
+
+
+def _table_passes(points: float, point_rule: str, outer: InputDistribution) -> int:
+    """Count the whole passes over an unweighted table, which have no outer error; 0 if too few fit."""
+    is_table = isinstance(outer, EmpiricalDistribution) and not outer.weighted
+    has_passes = point_rule == "auto" and is_table and points >= _MIN_TABLE_PASSES * outer.rows
+    return int(points // outer.rows) if has_passes else 0
 
 
 def _fit_model(

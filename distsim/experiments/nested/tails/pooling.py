@@ -19,12 +19,12 @@ from distsim.experiments.nested.tails.estimates import TailEstimate
 from distsim.experiments.nested.tails.stage_estimate import AdaptiveStages, credible_stages, latest_pilot
 from distsim.stats import Array, bands
 
-_MIN_COST_SHARE = 1 / 10  # of the largest stage's cost; a smaller stage would bring more bias than precision
+MIN_COST_SHARE = 1 / 10  # of the largest stage's cost; a smaller stage would bring more bias than precision
 _WEIGHT_POWER = 1.5  # a stage's variance falls a little faster than 1 / cost, and its bias falls too
 _PILOT_DISCOUNT = 1 / 8  # a pilot counts at this share of its cost, since it has few points
 # An interval needs this many points in the tail. It is a judgement, which trades needless warnings against
 # intervals that miss.
-_MIN_EVENTS = 6
+MIN_EVENTS = 6
 # A quantile under a tolerance needs more, since stopping would favour a density that is high by chance.
 _MIN_EVENTS_TO_STOP = 24
 
@@ -53,7 +53,7 @@ def findings(catalogue: NestedCatalogue, stages: AdaptiveStages, sequential: boo
         return np.asarray(matrix)
 
     def stop_blocker(name: str) -> str | None:
-        min_events = _MIN_EVENTS_TO_STOP if sequential and name not in catalogue.steps else _MIN_EVENTS
+        min_events = _MIN_EVENTS_TO_STOP if sequential and name not in catalogue.steps else MIN_EVENTS
         return _stop_blocker(name, stages, pooled.get(name), min_events)
 
     return NestedFindings(
@@ -102,7 +102,7 @@ def _weights(stages: AdaptiveStages, j: int) -> Array | None:
         costs = costs_if_varied
     if not costs.any():
         return None
-    weights = np.where(costs >= _MIN_COST_SHARE * costs.max(), costs**_WEIGHT_POWER, 0.0)
+    weights = np.where(costs >= MIN_COST_SHARE * costs.max(), costs**_WEIGHT_POWER, 0.0)
     return np.asarray(weights / weights.sum())
 
 
@@ -132,7 +132,7 @@ def _pool(stages: AdaptiveStages, j: int) -> PooledTail | None:
 
 def _error_parts(stages: AdaptiveStages, j: int, weights: Array) -> Array:
     """Return independent parts of an estimate's error, largest stage first, for pairing scenarios."""
-    min_cost = _MIN_COST_SHARE * max(stage.cost for stage in stages)
+    min_cost = MIN_COST_SHARE * max(stage.cost for stage in stages)
     largest_first = sorted(zip(weights, stages, strict=True), key=lambda pair: -pair[1].cost)
     parts = [
         weight * stage.tails[j].error_parts if weight else np.zeros(stage.design.randomizations)

@@ -86,6 +86,9 @@ class AdaptiveTask(NamedTuple):
         Points near a threshold have the most runs, so skipping every point with a failure would thin out just
         those. A failed run is therefore repeated, and a point that keeps failing stays at the level below.
         """
+        if self.plan.is_for_small_budget:  # all its points have the same runs, and it has no work to spare
+            work.cost[points] += self.plan.cost(level)
+            return points, self._run_level(points, level, attempt=0)
         estimates = np.empty((len(self.runs.names or ()), len(points)))
         needs_run = np.ones(len(points), dtype=bool)
         for attempt in range(_MAX_ATTEMPTS):

@@ -9,10 +9,12 @@ quantile's level:
 - The shortfall is the minimum over x of x + E[max(r - x, 0)] / p (the Rockafellar-Uryasev formula). The
   minimum is at q, so an error in q hardly moves it.
 
+A small budget has so few points that it keeps them all, and their own values are then the nodes.
+
 Both functions are kept for each randomization separately, so that their spread gives the errors.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from distsim.stats import Array
 # a little past the confidence interval.
 _SECANT_STDERRS = 2.5
 _MAX_SECANT_SHARE = 0.75  # its limit, as a share of the rarer side's probability, which keeps it off 0 and 1
+_END_GAP = 1e-9  # from the extreme points to the nodes beyond them, as a share of the largest size of a point
 
 
 class GridShortfall(NamedTuple):
@@ -38,6 +41,28 @@ class SurvivalGrid(NamedTuple):
     nodes: Array
     survival: Array  # (nodes, randomizations): the share of the points above each node
     excess: Array  # (nodes, randomizations): the mean of max(r - node, 0); only for a shortfall
+    padding: int = 0  # the nodes at each end that only close the grid, a tiny gap beyond the points
+
+    @classmethod
+    def from_points(cls, values: Array) -> Self:
+        """Return the grid of ``values``, which has the shape (randomizations, points) and NaN for a failure.
+
+        The points at a node count as half above it, so that interpolation favours neither side.
+        """
+        succeeded = ~np.isnan(values)
+        distinct = np.unique(values[succeeded])
+        gap = _END_GAP * (np.abs(distinct).max() or 1.0)
+        nodes = np.concatenate([[distinct[0] - gap], distinct, [distinct[-1] + gap]])
+        beyond = values - nodes[:, None, None]
+        counts = succeeded.sum(axis=1)
+
+        def by_randomization(terms: Array) -> Array:
+            # A randomization in which some points failed counts for less, so its deviation is scaled down.
+            sums = np.nansum(terms, axis=2)
+            mean = sums.sum(axis=1, keepdims=True) / counts.sum()
+            return np.asarray(mean + (sums - mean * counts) / counts.mean())
+
+        return cls(nodes, by_randomization(np.heaviside(beyond, 0.5)), by_randomization(beyond.clip(0)), 1)
 
     def quantile(self, tail_probability: float) -> float:
         """Return the x at which S(x) is this probability, or NaN if that is outside the grid."""
@@ -84,7 +109,7 @@ class SurvivalGrid(NamedTuple):
 
         That is up to half the cell's width, if its density is unlike its neighbours', as at a point mass.
         """
-        k = self._cell(x)
+        k = min(max(self._cell(x), self.padding), len(self.nodes) - 2 - self.padding)
         widths = np.diff(self.nodes)
         densities = -np.diff(self.survival.mean(axis=1)) / widths
         nearby = np.pad(densities, 1)[k : k + 3]  # this cell's, between those of its neighbours
