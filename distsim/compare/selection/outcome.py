@@ -1,7 +1,7 @@
 """This module builds what a selection reports: why it ended, its warnings, its details and its table.
 
-Two of the warnings test the choice after the fact, for signs that a rare event or a long tail misled the
-bounds. Both tests are distsim's own. The messages call the elimination phase "the race".
+Three of the warnings test the choice after the fact, for signs that a rare event or a long tail misled the
+bounds. The tests are distsim's own. The messages call the elimination phase "the race".
 """
 
 import json
@@ -86,7 +86,7 @@ def build_outcome(
         "unvaried": [problem.labels[k] for k in unvaried],
     }
     # The signs that the choice is wrong come first.
-    warnings = _wrong_elimination_warnings(problem, state, choice)
+    warnings = _wrong_elimination_warnings(problem, state, choice) + _late_jump_warnings(problem, state)
     if winner_run:
         warnings += _contradiction_warnings(problem.objective, state, choice, winner_run.analysis)
     warnings += penalty_warnings(problem.objective, state, winner_run.analysis if winner_run else None, zone)
@@ -190,8 +190,8 @@ def _assumption_warnings(problem: SelectionProblem, state: SelectionState) -> li
         warnings.append(
             f"The scenarios were first compared after only {first_stage_size} replications each. So the "
             f"guarantee assumes that their differences in {name!r} are roughly normal, with no rare event or "
-            f"long tail. If that is in doubt, give min_n={MIN_N}, which takes "
-            f"{MIN_N * len(problem.labels):,} replications or more."
+            f"long tail. If that is in doubt, give min_n={MIN_N}, which takes more than "
+            f"{MIN_N * len(problem.labels):,} replications."
         )
     undefined = np.flatnonzero(np.isnan(state.estimates.value))
     if len(undefined):
@@ -233,6 +233,27 @@ def _wrong_elimination_warnings(
     return [
         f"When {problem.name_scenarios(better)} was ruled out, it had a clearly better "
         f"{problem.objective.name!r} than the winner has now. {_rerun_advice(state)}"
+    ]
+
+
+def _late_jump_warnings(problem: SelectionProblem, state: SelectionState) -> list[str]:
+    """Warn if a rare event has shown since a small first stage eliminated scenarios with no regard to it."""
+    if not state.rare_events.largest_jump:
+        return []
+    status = state.estimates.status
+    too_early = [
+        group.scenarios
+        for group in state.removed
+        if group.history.n < MIN_N
+        and not group.rare_events.largest_jump
+        and status[group.scenarios[0]] == ScenarioStatus.ELIMINATED
+    ]
+    if not too_early:
+        return []
+    return [
+        f"The guarantee may not hold: {problem.objective.name!r} has a rare event or a long tail, which was "
+        f"recognised only after the race had ruled out {problem.name_scenarios(np.concatenate(too_early))}. "
+        f"The best may be among those. Run it again with min_n={MIN_N} or more."
     ]
 
 

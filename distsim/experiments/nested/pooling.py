@@ -54,6 +54,8 @@ _MAX_RELATIVE_STEP_BIAS = 0.25
 _MAX_UNRESOLVED_WEIGHT = 0.2
 # A smaller allowance for a kink or a jump is left out, which costs 3 percentage points of coverage at worst.
 _NEGLIGIBLE_STDERRS = 0.5
+# Below both of these, a slow bias went unnoticed in up to half the runs of benchmarks/small_budgets.py.
+_MIN_CHECKED_EFFORT, _MIN_CHECKED_POINTS = 16, 64
 
 
 class PooledMeans(NamedTuple):
@@ -386,6 +388,12 @@ def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | N
         return (
             f"Only a few outer points carry the variance of {name!r}, so its interval may not cover. "
             "Allow more."
+        )
+    if heaviest.bias and heaviest.design.effort < _MIN_CHECKED_EFFORT and heaviest.n < _MIN_CHECKED_POINTS:
+        return (
+            f"The work is too little to check the inner bias of {name!r}: {heaviest.n} outer points with "
+            f"t={heaviest.design.effort} can hide a slow one, and the interval would then miss. Allow more. "
+            "If the inner run is unbiased and there is no transform, set bias_order=None."
         )
     return None
 

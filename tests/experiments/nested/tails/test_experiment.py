@@ -273,7 +273,7 @@ def test_one_name_takes_the_whole_vector():
     [
         ({"quantiles": {"value": 0.9}, "t": 10}, 1e5, "do not go with t"),
         ({"shortfall": {"value": 0.9}, "rule": "gauss"}, 1e5, "do not go with rule='gauss'"),
-        ({"quantiles": {"value": 0.9}}, 1000, "budget of at least 4,096"),
+        ({"quantiles": {"value": 0.9}}, 100, "least budget that serves is 264"),
         ({"quantiles": {"value": 99}}, 1e5, "between 0 and 1"),
         ({"shortfall": {"loss": 0.9}}, 1e5, "Unknown output in shortfall"),
         ({"quantiles": [0.9]}, 1e5, "must be a dict"),
