@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     covers: bool | None  # None if there is no interval
     warned: bool
     half_width: float
-    cost: float
+    cost: float  # which must be within the budget
 
 
 Trial = Callable[[int, int], Outcome]  # of the budget and the seed
@@ -47,11 +47,11 @@ def judge(low: float | None, high: float | None, truth: float, result: Any) -> O
     return Outcome(bool(low <= truth <= high), bool(result.warnings), (high - low) / 2, cost)
 
 
-def run(experiment: Any, truth: float, name: str | None = None, limit: str = "budget") -> Trial:
+def run(experiment: Any, truth: float, name: str | None = None) -> Trial:
     """Return the trial of one estimate, which is by default the first target."""
 
     def trial(budget: int, seed: int) -> Outcome:
-        result = distsim.run(experiment, seed=seed, workers=1, **{limit: budget})
+        result = distsim.run(experiment, seed=seed, workers=1, budget=budget)
         estimate = result[name] if name else result.estimate
         return judge(estimate.low, estimate.high, truth, result)
 
@@ -166,6 +166,9 @@ PROBLEMS: dict[str, Trial] = {
     "`Nested`, a square": run(replace(SUM, transform="value**2"), 1),
     "`Nested`, a kink": run(replace(SUM, transform="max(value, 0)"), stats.norm.pdf(0)),
     "`Nested`, a probability of 0.16": run(replace(SUM, transform="value > 1"), stats.norm.sf(1)),
+    "`Nested`, the same beside a median": run(
+        replace(SUM, transform={"large": "value > 1"}, quantiles={"value": [0.5]}), stats.norm.sf(1)
+    ),
     "`Nested`, a 0.9 quantile": run(replace(SUM, quantiles=AT_90), Q90),
     "`Nested`, a 0.9 shortfall": run(replace(SUM, shortfall=AT_90), ES90),
     "`SteadyState`": run(distsim.SteadyState(autoregression, 0.0), 1),
@@ -211,6 +214,10 @@ PROBLEMS: dict[str, Trial] = {
         Nested(put.loss, {"shock": stats.norm()}, quantiles=AT_90), 0.859387
     ),
     "Varied `Nested`, a quantile, a slow queue": run(replace(QUEUE, quantiles=AT_90), 0.84**2 / 0.16),
+    "Varied `Nested`, a 0.95 shortfall, lognormal r": run(
+        Nested(nested.blurred, {"z": stats.lognorm(1)}, params={"sd": 0.1}, shortfall={"value": [0.95]}),
+        exp(0.5) * stats.norm.cdf(1 - Q95) / 0.05,
+    ),
     "Varied `Nested`, a shortfall, noise 0.3": run(
         replace(SUM, params={"noise": 0.3}, shortfall=AT_90), ES90
     ),
@@ -235,28 +242,22 @@ def least_budget(trial: Trial, error: distsim.InputError) -> int | None:
 
 
 def cells(trial: Trial, budget: int, repeats: int) -> list[str]:
-    """Return the coverage, the warnings, the silent misses, the half-width and the share that was spent."""
+    """Return the coverage, the warnings, the silent misses and the half-width."""
     try:
         outcomes = [trial(budget, seed) for seed in range(repeats)]
     except distsim.InputError as error:
         least = least_budget(trial, error)
-        return [f"needs {least:,}" if least else "refused", "", "", "", ""]
+        return [f"needs {least:,}" if least else "refused", "", "", ""]
+    assert all(outcome.cost <= budget for outcome in outcomes)
     with_interval = [outcome for outcome in outcomes if outcome.covers is not None]
     warned = f"{np.mean([outcome.warned for outcome in outcomes]):.0%}"
     silent = f"{np.mean([not (outcome.covers or outcome.warned) for outcome in outcomes]):.0%}"
-    spent = f"{np.mean([outcome.cost for outcome in outcomes]) / budget:.0%}"
     if not with_interval:
-        return ["no interval", warned, silent, "", spent]
+        return ["no interval", warned, silent, ""]
     coverage = f"{np.mean([outcome.covers for outcome in with_interval]):.0%}"
     if len(with_interval) < 0.99 * repeats:
         coverage += f" of {len(with_interval) / repeats:.0%}"
-    return [
-        coverage,
-        warned,
-        silent,
-        f"{np.median([outcome.half_width for outcome in with_interval]):.2g}",
-        spent,
-    ]
+    return [coverage, warned, silent, f"{np.median([outcome.half_width for outcome in with_interval]):.2g}"]
 
 
 def main() -> None:
@@ -266,7 +267,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=400)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    header = (f"{calls:,}: covers | warns | silent | ± | spent" for calls in options.calls)
+    header = (f"{calls:,}: covers | warns | silent | ±" for calls in options.calls)
     print(f"| Problem | {' | '.join(header)} |")
     for name, trial in PROBLEMS.items():
         if re.search(options.pattern, name):

@@ -32,7 +32,7 @@ class RequestedEstimates(NamedTuple):
     @property
     def has_quantiles(self) -> bool:
         """Return whether any quantile must be found, for its own sake or for a shortfall."""
-        return bool(self.quantiles or self.shortfall)
+        return any(self.quantiles.values()) or any(self.shortfall.values())
 
     @property
     def is_all_steps(self) -> bool:

@@ -120,9 +120,9 @@ class NestedSchedule(NamedTuple):
         # A run that has outgrown a small budget plans afresh, since it has had no true pilot.
         planned = tuple(stage for stage in adaptive if not stage.plan.is_for_small_budget)
         planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, planned)
-        cost = spent.adaptive - sum(stage.cost for stage in adaptive if stage.plan.is_for_small_budget)
+        on_planned = spent.adaptive - sum(stage.cost for stage in adaptive if stage.plan.is_for_small_budget)
         is_growing = has_growing_stages(rule)
-        return self._adaptive_stage(*adaptive_schedule.next_design(planner, cost, left, is_growing))
+        return self._adaptive_stage(*adaptive_schedule.next_design(planner, on_planned, left, is_growing))
 
     def _small_budget_planner(self, bias: BiasAssumptions) -> SmallBudgetPlanner | None:
         """Return the planner of a single tail stage, if the run needs quantiles and cannot afford a pilot."""

@@ -18,6 +18,7 @@ Planning, on the driver
     steps            finds out whether a transform is a step function, and where its thresholds are
     schedule         gives each stage its budget
     planner          chooses a stage's number of points and its levels
+    small_budget     designs the one stage of a budget that is too small for a pilot
     levels           the record of those levels, and the method's main constants
 Sampling, on the workers
     sampler          makes the inner runs, level by level

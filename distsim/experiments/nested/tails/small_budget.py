@@ -54,7 +54,7 @@ class SmallBudgetPlanner(NamedTuple):
     def _rarest_tail(self) -> float:
         """Return the least probability on either side of any quantile."""
         levels = chain(*self.requested.quantiles.values(), *self.requested.shortfall.values())
-        return min((min(level, 1 - level) for level in levels), default=0.5)
+        return min(min(level, 1 - level) for level in levels)
 
     def _plan(self, base_effort: int) -> RefinementPlan:
         """Return the levels. No pilot has tested for a bias, so only the user can allow pooled runs."""
