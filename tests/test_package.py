@@ -41,7 +41,7 @@ MAY_IMPORT_NUMBA = (
     *("distsim.compiled", "distsim.sampling.kernels"),
     *("distsim.snapshot", "distsim.models.global_state"),  # these two only look inside it
 )
-THE_DOOR_TO_OLD_FORMATS = ("distsim.running.record", "distsim.formats")
+THE_DOOR_TO_OLD_FORMATS = ("distsim.running.resuming", "distsim.formats")
 FILES = sorted((ROOT / "distsim").rglob("*.py"))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from distsim._types import JsonObject
 from distsim.formats import checkpoint_1, fingerprint_1
+from distsim.formats.scenarios_2 import guess_scenarios as guess_scenarios
 from distsim.stats import Array
 
 

@@ -6,6 +6,7 @@ Both go through ``assemble``, so a loaded result equals the one that was first r
 import json
 import os
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, cast
 
 from distsim import kinds
@@ -58,7 +59,10 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
     rows_by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
     for name, rows in tables.items():
         for row in rows:
-            rows_by_run[row["run_id"]].setdefault(name, []).append(row)
+            if row["run_id"] in rows_by_run:  # a scenario that was dropped keeps its trace and its failures
+                rows_by_run[row["run_id"]].setdefault(name, []).append(row)
+    for rows_by_table in rows_by_run.values():
+        _put_trace_in_order(rows_by_table.get("trace", []), rows_by_table.get("estimates", []))
 
     def result_of(run_id: str, children: list[Result]) -> BaseResult:
         run_tables: dict[str, Sequence[Row]] = dict(rows_by_run[run_id])
@@ -68,6 +72,13 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
 
     children = [result_of(row["run_id"], []) for row in tables["runs"] if row["parent_id"] == run_id]
     return result_of(run_id, cast(list[Result], children))
+
+
+def _put_trace_in_order(trace: list[Row], estimates: list[Row]) -> None:
+    """Sort a trace in which the history of estimates that a resume added comes after that of the others."""
+    if any(later["cost"] < earlier["cost"] for earlier, later in pairwise(trace)):
+        positions = {row["name"]: k for k, row in enumerate(estimates)}
+        trace.sort(key=lambda row: (row["cost"], positions.get(row["name"], 0)))
 
 
 def _build_result(tables: Tables, kept: observed.Source, children: list[Result]) -> BaseResult:

@@ -12,7 +12,10 @@ saves checkpoints and shows the progress. The result is built from the same rows
 - ``session.py`` executes a plan, and handles errors.
 - ``interrupts.py`` handles Ctrl-C and SIGTERM.
 - ``shared_state.py`` gives a run its snapshot and its turns, and names the state that it changes.
-- ``record.py`` writes a run's rows and checkpoints, and resumes a stored run.
+- ``record.py`` writes a run's rows and checkpoints.
+- ``resuming.py`` finds the stored run to resume, and checks that the call may resume it.
+- ``roster.py`` matches a call's scenarios with the stored ones.
+- ``rebuilding.py`` computes new derived values and quantiles from the rows that a run has kept.
 - ``metadata.py`` says what a run is: its kind, model, parameters and options.
 - ``fingerprint.py`` checks that a resumed run has the same model and data as the stored one.
 - ``describing.py`` turns the user's values into JSON for people to read.

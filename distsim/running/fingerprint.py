@@ -17,12 +17,16 @@ from hashlib import file_digest
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from distsim._types import JsonObject
-from distsim.running.metadata import MODEL_PHRASE
+from distsim.running.describing import describe_values
+from distsim.running.metadata import GRID_PHRASE, MODEL_PHRASE, PARAMETER_PHRASE, ScenarioList
 from distsim.snapshot import data_files, modules, writes
 from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import ABSENT, Snapshot
 from distsim.snapshot.source import digest
+from distsim.stats import Array
 
 # A dict in the working state is compared entry by entry up to this size, and otherwise as a whole. It is a
 # judgement, which trades a precise warning against the size of each checkpoint.
@@ -42,7 +46,7 @@ class _IdentityDigests:
         self._snapshot = snapshot
         self.reach = snapshot.reachable_from([snapshot.root(value, part) for part, value in identity.items()])
         self._model_folder = data_files.model_folder(self.reach) if portable else None
-        written = writes.written_places(self.reach)
+        self._written = written = writes.written_places(self.reach)
         self.strings: set[str] = set()  # all that were met, since any may name a data file
         self.parts: dict[str, Digests] = {}
         working_state = {
@@ -58,6 +62,22 @@ class _IdentityDigests:
             label: self._digests(value, set())[0] for label, value in _split_dicts(working_state)
         }
 
+    def of_scenarios(self, scenarios: ScenarioList) -> Array:
+        """Return the digests by which a roster recognizes each scenario, with shape (scenarios, 3).
+
+        Each value is described by itself, so that its text does not depend on the other scenarios.
+        """
+        by_id: dict[int, Digests] = {}  # a grid shares each value among many scenarios
+        rows = []
+        for overrides, label in zip(scenarios.overrides, scenarios.labels, strict=True):
+            params = scenarios.effective_params(overrides)
+            for value in params.values():
+                if id(value) not in by_id:
+                    by_id[id(value)] = self._digests(value, self._written, is_copied=True)[0]
+            texts = [[(name, by_id[id(value)][k]) for name, value in params.items()] for k in (0, 1)]
+            rows.append([_short_hash(part) for part in (*texts, (label, describe_values(overrides)))])
+        return np.array(rows, dtype=np.uint64)
+
     def _digests(
         self, value: object, written: set[writes.Place], is_copied: bool = False
     ) -> tuple[Digests, Mapping[str, object]]:
@@ -69,6 +89,11 @@ class _IdentityDigests:
             return [text, text], portable.working_state
         exact = ValueDescriber(self._snapshot, self.reach, None, written, is_copied)
         return [text, exact.describe(value)], portable.working_state
+
+
+def _short_hash(data: object) -> int:
+    """Return a hash of JSON data in 64 bits. Two of 100,000 scenarios collide less than once in 10**9."""
+    return int(digest(repr(data))[:16], 16)
 
 
 def _split_dicts(working_state: Mapping[str, object]) -> Iterator[tuple[str, object]]:
@@ -92,13 +117,18 @@ class Fingerprint:
     """
 
     def __init__(self, identity: Mapping[str, object], snapshot: Snapshot) -> None:
-        at_start = _IdentityDigests(identity, snapshot)
+        self._at_start = at_start = _IdentityDigests(identity, snapshot)
         self._identity = identity
         self._parts = at_start.parts
         self._working_state = at_start.working_state
         self._parts_after_work: dict[str, Digests] = {}  # the model as its own calls have left it
         self._files = _DataFileHashes(data_files.find_named_files(at_start.strings, at_start.reach))
+        self._absent_files: dict[str, str] = {}  # the stored hashes of files that only dropped scenarios name
         self.digest = digest(json.dumps({part: portable for part, (portable, _) in self._parts.items()}))
+
+    def scenario_digests(self, scenarios: ScenarioList) -> Array:
+        """Return the digests of a sweep's or a selection's scenarios. Call this before the model runs."""
+        return self._at_start.of_scenarios(scenarios)
 
     def note_changes_by_model(self, final: bool) -> None:
         """Digest the model again after it has run. What it has changed itself must not forbid a resume.
@@ -123,16 +153,23 @@ class Fingerprint:
             "identity": self._parts,
             "identity_as_left": self._parts_after_work,
             "working_state": self._working_state,
-            "files": self._files.hashes(),
+            "files": self._absent_files | self._files.hashes(),
         }
 
-    def changes(self, header: JsonObject) -> list[str]:
-        """Describe each change since the run with this checkpoint header. Any one forbids a resume."""
+    def changes(self, header: JsonObject, apart_from_scenarios: bool = False) -> list[str]:
+        """Describe each change since the run with this checkpoint header. Any one forbids a resume.
+
+        With ``apart_from_scenarios``, leave out what the scenarios' own digests cover: the grid, and any
+        parameter that is fixed in only one of the two calls, since all the other's scenarios may set it.
+        """
         stored = header["identity"]
         absent = ["not given"] * 2
         changes = []
         for part in dict.fromkeys([*stored, *self._parts]):
             before, now = stored.get(part, absent), self._parts.get(part, absent)
+            is_swept = part.startswith(PARAMETER_PHRASE) and absent in (before, now)
+            if apart_from_scenarios and (part == GRID_PHRASE or is_swept):
+                continue
             if _agree(before, now) or _agree(header["identity_as_left"].get(part, before), now):
                 continue
             if _agree(before, self._parts_with_distsim.get(part, absent)):
@@ -157,9 +194,18 @@ class Fingerprint:
         finally:
             modules.distsim_is_user_module.reset(token)
 
-    def adopt(self, header: JsonObject) -> None:
-        """Keep the stored run's digests as the standard, since this process may have used the model since."""
-        self._parts = header["identity"]
+    def adopt(self, header: JsonObject, has_grown: bool) -> None:
+        """Keep the stored run's digests as the standard, since this process may have used the model since.
+
+        If the run ``has_grown``, only those of the model are kept.
+        """
+        stored = header["identity"]
+        if has_grown:
+            stored = self._parts | {part: stored[part] for part in stored if part.startswith(MODEL_PHRASE)}
+        self._parts = stored
+        if GRID_PHRASE in stored:
+            present = self._files.hashes()
+            self._absent_files = {name: text for name, text in header["files"].items() if name not in present}
         self._working_state = header["working_state"]
 
     def working_state_warnings(self, header: JsonObject) -> list[str]:

@@ -17,6 +17,7 @@ from distsim.engine.schema import PlainData
 from distsim.engine.tasks import AnySampler
 from distsim.results import text
 from distsim.running.metadata import RunMetadata
+from distsim.running.roster import Roster
 from distsim.stats.intervals import Estimate
 
 # The scenarios of a sweep all have one model, so only the first few are tested for dependent replications.
@@ -113,6 +114,9 @@ class ExecutionPlan:
     def state(self) -> dict[str, PlainData]:
         """Return the state for a checkpoint, in the format that docs/checkpoints.md describes."""
         return {"runs": [runner.state() for runner in self.runners]}
+
+    def assign_slots(self, roster: Roster) -> None:
+        """Take note of the slot under which each scenario is stored. This comes before ``restore``."""
 
     def restore(self, state: dict[str, PlainData]) -> None:
         for runner, stored in zip(self.runners, state["runs"], strict=True):

@@ -1,4 +1,4 @@
-"""This module records a run: it gives the run its id, resumes it, and turns its progress into rows.
+"""This module records a run: it gives the run its id, and turns its progress into rows.
 
 With a store (the option ``out``), new rows and a checkpoint are written every few seconds, and the final
 tables at the end. Without one, the rows stay in memory. Either way, the result is built from those rows, so
@@ -18,12 +18,14 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.chains.user_state import UnstorableStateError
 from distsim.engine.runner import Conclusion
 from distsim.engine.schema import PlainData
-from distsim.errors import Failure, InputError, StoreError
+from distsim.errors import Failure, StoreError
 from distsim.models.messages import MessageCounts, ModelMessage
 from distsim.results import Tables, loading
+from distsim.running import describing, roster
 from distsim.running.metadata import RunMetadata, parameter_rows, versions
 from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
+from distsim.running.roster import Roster
 from distsim.snapshot.graph import Snapshot
 from distsim.store import TABLES_VERSION, observed, rows
 from distsim.store.rows import Row
@@ -31,7 +33,7 @@ from distsim.store.rows import Row
 # These, like the imports inside the methods, are needed only with a store, and some are slow to import.
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
-    from distsim.store.files import StoreFolder
+    from distsim.running.resuming import ResumedRun
     from distsim.store.writing import RunWriter
 
 SEED_BITS = 48  # of a seed that distsim chooses, so that it is exact in any JSON reader
@@ -87,6 +89,8 @@ class RunRecorder:
         )  # after Ctrl-C, a failing store is retried less
         self._fingerprint: Fingerprint | None = None
         self._stored_state: PlainData = None  # the plan's, from a checkpoint, until it is restored
+        self._roster: Roster | None = None  # of a stored sweep or selection
+        self._has_grown = False  # whether a resume has changed the scenarios, or added estimates
         self._trace_rows: list[Row] = []  # those saved so far, if there is a store
         # Without a store, the interim analyses are kept by member, and become rows only if they are read.
         self._interim_analyses: dict[str, list[Analysis | Callable[[], Analysis]]] = {}
@@ -113,94 +117,51 @@ class RunRecorder:
     def _open_store(self, snapshot: Snapshot) -> None:
         """Open the store for a new run, or take over the stored run that is to be resumed."""
         from distsim.running.fingerprint import Fingerprint
+        from distsim.running.resuming import ResumeCheck
         from distsim.store import writing
 
-        self._fingerprint = Fingerprint(self.metadata.identity, snapshot)
+        self._fingerprint = fingerprint = Fingerprint(self.metadata.identity, snapshot)
         folder = writing.open_folder(self.options.out)
-        stored_id = self._find_run_to_resume(folder, self._fingerprint) if self.options.resume else None
+        check = ResumeCheck(folder, self.options, self.metadata, fingerprint, snapshot, self.notes)
+        stored_id = check.find_run() if self.options.resume else None
         self.writer = writing.RunWriter(folder, stored_id or self.run_id)
         if stored_id:
-            self._resume(self.writer, self._fingerprint)
+            self._inherit(check.take_over(self.writer), self.writer, fingerprint)
+        elif self.metadata.scenarios:
+            self._roster = Roster.of_new_run(fingerprint.scenario_digests(self.metadata.scenarios))
 
-    def _find_run_to_resume(self, folder: "StoreFolder", fingerprint: "Fingerprint") -> str | None:
-        """Return the id of the run that ``resume`` means, or None if the store has no run of this model.
-
-        Among several, the same fingerprint counts most, then the same seed, then the same name, and then
-        being the latest.
-        """
-        from distsim import formats
-        from distsim.store import listing, reading
-
-        options, model = self.options, self.metadata.model
-        if isinstance(options.resume, str):
-            return reading.find_stored_id(folder, options.resume, self.notes)
-        stored = listing.list_runs(folder)
-        self.notes += stored.damage_warnings()
-        candidates = [
-            row
-            for row in stored.runs
-            if row["kind"] == self.metadata.kind and (row["model"] == model or row["name"] == options.name)
-        ]
-        if not candidates:
-            self.notes.append(f"{folder.label} has no run of {model} to resume, so this is a new one.")
-            return None
-        if len(candidates) == 1:
-            return str(candidates[0]["run_id"])
-        digests = {fingerprint.digest, *formats.former_digests(self.metadata.identity)}
-
-        def similarity(row: Row) -> tuple[bool, ...]:
-            same_seed = options.seed is None or row["seed"] == str(options.seed)
-            return row["fingerprint"] in digests, same_seed, options.name in (None, row["name"])
-
-        return str(max(reversed(candidates), key=similarity)["run_id"])
-
-    def _resume(self, writer: "RunWriter", fingerprint: "Fingerprint") -> None:
-        """Read the checkpoint, check that nothing has changed, and inherit the run's options and notes."""
-        from distsim import formats
+    def _inherit(self, resumed: "ResumedRun", writer: "RunWriter", fingerprint: "Fingerprint") -> None:
+        """Take on the id, the options, the notes and the trace of the stored run."""
         from distsim.store import reading
 
-        options = self.options
+        options, header, run = self.options, resumed.header, resumed.row
         self.run_id = writer.run_id
         self.is_resumed = True
-        checkpoint = writer.take_over(self.notes)
-        member_rows = reading.read_rows(writer.folder, "runs", self.run_id, [])
-        run = next(row for row in member_rows if row["run_id"] == self.run_id)
-        if checkpoint is None:
-            raise InputError(
-                f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
-                "run."
-            )
-        header, state, changes = formats.upgrade_checkpoint(
-            *checkpoint, self.metadata.identity, fingerprint.header()
-        )
-        changes += fingerprint.changes(header)
-        if options.seed is not None and str(options.seed) != run["seed"]:
-            changes.append(f"the seed was {run['seed']}, and is now {options.seed}")
-        if changes:
-            notes = "".join(f" {note}" for note in self.notes)
-            raise InputError(
-                f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
-                f"out to start a new run.{notes}"
-            )
         obsolete_note = _split_store_note(writer.folder.address)  # the rows are now back together
         self.lasting_notes += [note for note in header["notes"] if note != obsolete_note]
         self.lasting_notes += fingerprint.working_state_warnings(header)
-        fingerprint.adopt(header)
+        fingerprint.adopt(header, resumed.has_grown)
         for message, count in header["said"]:
             self.model_messages.add(ModelMessage(*message), count)
-        self.notes += _library_warnings(json.loads(run["versions"]))
         inherited = options.inherit_from(header["options"])
         self.options = replace(inherited, seed=int(run["seed"]), name=options.name or run["name"])
         self.started = run["started"]
-        self._stored_state = state
+        self._stored_state, self._roster, self._has_grown = resumed.state, resumed.roster, resumed.has_grown
         self._clock_start -= header["seconds"]
         self._trace_rows += reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
 
     def restore(self, plan: ExecutionPlan) -> None:
-        """Give the plan its state from the checkpoint, if the run is resumed."""
+        """Give the plan the slots of its scenarios, and its state from the checkpoint if it is resumed."""
+        if self._roster:
+            plan.assign_slots(self._roster)
         if self._stored_state:
             plan.restore(self._stored_state)
         self._stored_state = None
+        if self.writer and self._has_grown and self.metadata.addable_options():
+            from distsim.running.rebuilding import add_estimates
+
+            members = {self._id_of(member): member for member in plan.members}
+            add_estimates(members, self.writer, self._trace_rows)
 
     # Saving while the work goes on
 
@@ -247,6 +208,7 @@ class RunRecorder:
         self._trace_rows += trace
         if writer := self.writer:
             if not writer.has_begun:
+                checkpoint |= self._has_grown  # so that nothing is stored under a slot that no roster lists
                 writer.begin(self._run_rows(plan), self._checkpoint_header() if plan.runners else None)
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.runners:
@@ -269,7 +231,12 @@ class RunRecorder:
     def _checkpoint_header(self) -> JsonObject:
         """Return all that a resume needs besides the plan's state."""
         assert self._fingerprint is not None
-        return self._fingerprint.header() | {
+        header = self._fingerprint.header()
+        if self._roster:
+            header["roster"] = roster.SCHEMA.encode(self._roster)
+        if addable := self.metadata.addable_options():
+            header["addable"] = describing.describe_values(addable)
+        return header | {
             "options": self.options.to_stored(),
             "seconds": time.monotonic() - self._clock_start,
             "notes": list(dict.fromkeys(self.lasting_notes)),
@@ -444,13 +411,3 @@ def _final_trace_rows(trace: list[Row], final_analyses: dict[str, Analysis], con
         if (run_id, analysis.n) not in traced:
             final_rows += rows.estimate_rows(run_id, analysis, confidence)
     return final_rows
-
-
-def _library_warnings(stored_versions: dict[str, str]) -> list[str]:
-    """Warn if a numerical library has changed its version since the run began."""
-    current = versions()
-    names = [name for name in ("numpy", "scipy", "numba") if name in current and name in stored_versions]
-    changed = [f"{name} {stored_versions[name]}" for name in names if stored_versions[name] != current[name]]
-    if not changed:
-        return []
-    return [f"The run began under {', '.join(changed)}, so its last bits may differ from a fresh run's."]

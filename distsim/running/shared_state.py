@@ -10,7 +10,7 @@ from distsim.inputs import checks
 from distsim.models import global_state, model_sharing, seeding
 from distsim.models.state_access import StateAccess
 from distsim.models.turns import TurnTaker
-from distsim.running.metadata import MODEL_PHRASE
+from distsim.running.metadata import GRID_PHRASE, MODEL_PHRASE
 from distsim.running.plan import ExecutionPlan, PlanOutcome
 from distsim.snapshot import holders
 from distsim.snapshot.graph import ABSENT, Snapshot
@@ -27,7 +27,7 @@ class RunState:
         """Take the snapshot, and begin the turn in which the run sets up."""
         self.taker = taker
         self.models = [value for part, value in identity.items() if part.startswith(MODEL_PHRASE)]
-        self._grid: Any = identity.get("the grid", ())  # the parameters that each scenario sets
+        self._grid: Any = identity.get(GRID_PHRASE, ())  # the parameters that each scenario sets
         self._take_snapshot(identity)
         taker.begin_turn()
         if taker.has_had_company:  # the snapshot may hold another run's settings

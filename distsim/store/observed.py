@@ -58,9 +58,10 @@ class Source(NamedTuple):
         import pyarrow as pa
 
         from distsim.store import reading, schemas
+        from distsim.store.files import StoreFolder
 
         if self.out is not None:
-            parts = reading.read_observations(self.out, run_id)
+            parts = list(reading.read_observations(StoreFolder(self.out), run_id))
         else:
             chunks = (self.chunks or {}).get(run_id)
             parts = [schemas.observations_table(run_id, chunks)] if chunks else []

@@ -4,6 +4,8 @@ Where a function takes ``damage``, it appends a message to that list for each fi
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,8 +13,10 @@ import pyarrow as pa
 from distsim._types import JsonObject
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.store import listing
+from distsim.store import checkpoints, listing
+from distsim.store.checkpoints import Checkpoint
 from distsim.store.files import DamagedFileError, StoreFolder
+from distsim.store.run_files import checkpoint_name, checkpoint_numbers
 from distsim.store.schemas import SCHEMAS
 
 _RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's id is its sweep's with a suffix
@@ -100,13 +104,24 @@ def _read_file(folder: StoreFolder, name: str, table: str) -> list[JsonObject]:
     return [] if stored is None else list(stored.to_pylist())
 
 
-def read_observations(out: str, run_id: str) -> list[pa.Table]:
-    """Return a run's kept observations, as an Arrow table for each of its files."""
-    folder = StoreFolder(out)
+def read_observations(folder: StoreFolder, run_id: str, parts: int | None = None) -> Iterator[pa.Table]:
+    """Yield a run's kept observations, as an Arrow table for each file. ``parts`` limits their numbers."""
     subfolder = f"observations/{run_id}"
-    names = [name for name in folder.names(subfolder) if name.endswith(".parquet")]
-    parts = (folder.read_table(f"{subfolder}/{name}", ["run_id", "index"]) for name in names)
-    return [part for part in parts if part is not None]
+    for name in folder.names(subfolder):
+        if name.endswith(".parquet") and (parts is None or name < f"part-{parts:06}"):
+            part = folder.read_table(f"{subfolder}/{name}", ["run_id", "index"])
+            if part is not None:
+                yield part
+
+
+def read_last_checkpoint(folder: StoreFolder, run_id: str) -> Checkpoint | None:
+    """Return a run's newest intact checkpoint, or None if it has none, without taking the run over."""
+    for number in reversed(checkpoint_numbers(folder, run_id)):
+        with suppress(*checkpoints.DAMAGE_ERRORS):
+            checkpoint = checkpoints.loads(folder.read(checkpoint_name(run_id, number)) or b"")
+            listing.check_version(folder, checkpoint.header["format_version"])
+            return checkpoint
+    return None
 
 
 def read_run(folder: StoreFolder, run_id: str | None) -> StoredRun:

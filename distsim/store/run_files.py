@@ -78,10 +78,15 @@ class RunFiles:
         self._folder.delete(self._unfinished_row)
         listing.add_to_index(self._folder, row)
 
-    def roll_back(self, run_ids: Sequence[str], parts: int, damaged_checkpoints: Sequence[int]) -> None:
+    def delete(self, name: str) -> None:
+        """Delete one file if it exists, unless another driver has taken the run over."""
+        self.lock.check_still_held()
+        self._folder.delete(name)
+
+    def roll_back(self, parts: int, damaged_checkpoints: Sequence[int]) -> None:
         """Delete all but the first ``parts`` parts, the damaged checkpoints, and any half-written files.
 
-        ``run_ids`` are those of the run and its scenarios, each of which has its own folder of observations.
+        Each scenario has its own folder of observations, and so may one that the run no longer has.
         """
         self.lock.check_still_held()
         folder = self._folder
@@ -90,6 +95,7 @@ class RunFiles:
         for number in damaged_checkpoints:
             folder.delete(checkpoint_name(self._run_id, number))
         locations = [("trace", self._run_id), ("failures", self._run_id)]
+        run_ids = [name for name in folder.names("observations") if name.startswith(self._run_id)]
         locations += [(f"observations/{run_id}", "") for run_id in run_ids]
         for subfolder, prefix in locations:
             names = [name for name in folder.names(subfolder) if name.startswith(prefix)]

@@ -11,6 +11,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import pyarrow as pa
 
@@ -111,9 +112,8 @@ class RunWriter:
             self.checkpoint(header, None)
         self._queue.add(lambda files: files.mark_unfinished(runs_table), len(runs_table))
         if self._is_resuming:
-            run_ids = [row["run_id"] for row in runs]
             parts = self.parts  # as it is now, and not when the write's turn comes
-            self._queue.add(lambda files: files.roll_back(run_ids, parts, self._damaged_checkpoints))
+            self._queue.add(lambda files: files.roll_back(parts, self._damaged_checkpoints))
         self.has_begun = True
 
     def _queue_table(self, name: str, table: pa.Table) -> None:
@@ -152,6 +152,8 @@ class RunWriter:
         for name in sorted(tables, key=lambda name: name == "runs"):
             if tables[name]:
                 self._queue_table(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
+            elif self._is_resuming:  # a sweep that is down to one scenario has lost its differences
+                self._queue.add(partial(RunFiles.delete, name=f"{name}/{self.run_id}.parquet"))
         self._queue.add(lambda files: files.mark_finished(tables["runs"][0]))
 
     def start_writing(self) -> None:

@@ -7,12 +7,13 @@ from distsim._types import Params
 from distsim.compare.scenarios.labels import label_by_values
 from distsim.compare.scenarios.parsing import parse_scenarios
 from distsim.engine.runner import Procedure
+from distsim.engine.tasks import AnySampler
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
 from distsim.models import params
 from distsim.models.parameter_text import ParameterInterpreter, switch_warnings
 from distsim.running import session
-from distsim.running.metadata import RunMetadata, parameter_phrase
+from distsim.running.metadata import RunMetadata, ScenarioList
 
 
 class ScenarioSet(NamedTuple):
@@ -59,20 +60,30 @@ def bind_scenarios(
 
 
 def comparison_metadata(
-    kind: str, shared: RunMetadata, all_overrides: list[Params], fixed_options: Params, **recorded: object
+    kind: str,
+    shared: RunMetadata,
+    sampler: AnySampler,
+    scenario_set: ScenarioSet,
+    fixed_options: Params,
+    **recorded: object,
 ) -> RunMetadata:
     """Return the metadata of a whole sweep or selection, from the metadata that its scenarios share.
 
-    A resume may change the ``recorded`` options, but not the scenarios or the ``fixed_options``.
-    The experiment's own value of a parameter that every scenario overrides is never used, so it is left out.
+    ``sampler`` is that of any scenario. A resume may change the ``recorded`` options, but not the
+    ``fixed_options``. The experiment's own value of a parameter that every scenario overrides is never used,
+    so it is left out.
     """
-    always_set = set(all_overrides[0]).intersection(*all_overrides)
-    unused = {parameter_phrase(name) for name in always_set}
-    identity = {part: value for part, value in shared.identity.items() if part not in unused}
+    # Beside a table of draws, a parameter that is set to its default is no longer taken from the table.
+    defaults = {} if sampler.input_data() else sampler.defaults
+    scenarios = ScenarioList(scenario_set.overrides, scenario_set.labels, shared, defaults)
+    always_set = scenarios.always_set()
     return RunMetadata(
         kind,
         shared.model,
         params={name: value for name, value in shared.params.items() if name not in always_set},
         experiment={"kind": shared.kind, **shared.experiment, **fixed_options, **recorded},
-        identity=identity | {"the grid": all_overrides, **fixed_options},
+        identity=scenarios.identity(fixed_options),
+        addable=shared.addable,
+        scenarios=scenarios,
+        fixed_options=fixed_options,
     )

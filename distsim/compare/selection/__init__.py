@@ -21,6 +21,8 @@ Messages to the user call the first phase "the race". docs/selecting.md has the 
 - ``objective.py`` estimates the mean, or the function of means, by which scenarios are ranked.
 - ``rare_events.py`` widens the bounds for rare events that a scenario has not shown yet.
 - ``state.py`` defines what is kept between rounds, and how a checkpoint stores it.
+- ``restart.py`` runs the elimination again when a resume has changed the scenarios.
+- ``bank.py`` holds the stored batch sums, which such a restart uses in place of new replications.
 - ``samplers.py`` makes the replications on the workers.
 - ``compiled_groups.py`` finds the scenarios that one compiled loop can run together.
 - ``outcome.py`` builds the result's warnings, details and table.

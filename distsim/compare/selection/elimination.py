@@ -40,8 +40,8 @@ _EARLY_ANALYSES = 4
 # The share of the error for each of the two bounds in `_unpaired_upper_bounds`. It adds about 1% of work.
 _UNPAIRED_SHARE = 0.02
 _PAIRED_SHARE = 1 - 2 * _UNPAIRED_SHARE
-# Of the scenarios that one analysis eliminates, this many keep their history, so that the result can compare
-# them with the winner. It is a judgement: more than are printed or drawn, yet little memory.
+# Of the scenarios that one analysis eliminates, this many are compared with the winner in the result. It is a
+# judgement: more than are printed or drawn, yet little work.
 _MAX_HISTORIES_KEPT = 24
 
 
@@ -157,24 +157,26 @@ def _paired_bounds(
 def _remove(
     state: SelectionState, is_removed: Array, reason: ScenarioStatus, max_histories: int
 ) -> SelectionState:
-    """Remove the survivors that ``is_removed`` marks. The best ``max_histories`` keep their history."""
+    """Remove the survivors that ``is_removed`` marks. The best ``max_histories`` will be reported."""
     if not is_removed.any():
         return state
     survivors = state.survivors
     positions = np.flatnonzero(is_removed)
     status = state.estimates.status.copy()
     status[survivors[positions]] = reason
-    removed = state.removed
-    if max_histories:
-        best_first = np.argsort(-state.estimates.value[survivors[positions]], kind="stable")
-        kept = positions[best_first[:max_histories]]
-        removed += (RemovedGroup(survivors[kept], state.history.subset(kept), state.rare_events),)
+    best_first = positions[np.argsort(-state.estimates.value[survivors[positions]], kind="stable")]
+
+    def as_group(members: Array) -> tuple[RemovedGroup, ...]:
+        group = RemovedGroup(survivors[members], state.history.subset(members), state.rare_events)
+        return (group,) if len(members) else ()
+
     return state._replace(
         estimates=state.estimates._replace(status=status),
         history=state.history.subset(~is_removed),
         upper_bounds=state.upper_bounds[~is_removed],
         is_nonlinear=state.is_nonlinear[~is_removed],
-        removed=removed,
+        removed=state.removed + as_group(best_first[:max_histories]),
+        other_removed=state.other_removed + as_group(best_first[max_histories:]),
     )
 
 

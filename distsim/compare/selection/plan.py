@@ -5,10 +5,19 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
-from distsim.compare.selection import allocation
+import numpy as np
+
+from distsim.compare.selection import allocation, restart
 from distsim.compare.selection.allocation import TimeLimitProjection, WorkSpent
-from distsim.compare.selection.estimators import EliminationEstimator, WinnerEstimator, latest_state
+from distsim.compare.selection.bank import BatchBank
+from distsim.compare.selection.estimators import (
+    EliminationEstimator,
+    EliminationEvidence,
+    WinnerEstimator,
+    latest_state,
+)
 from distsim.compare.selection.outcome import SelectionProblem, build_outcome
+from distsim.compare.selection.restart import RestartRunner
 from distsim.compare.selection.samplers import EliminationSampler, ScenarioSamplers, WinnerSampler
 from distsim.compare.selection.state import SelectionState
 from distsim.engine.analysis import Analysis
@@ -23,13 +32,16 @@ from distsim.results import text
 from distsim.running.metadata import RunMetadata
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome, PlanStatus
 from distsim.running.record import SEED_BITS
+from distsim.running.roster import Roster
 from distsim.sampling.streams import child_seed
+from distsim.stats import Array
 from distsim.stats.intervals import Estimate
 
 _PhaseRunner = StageRunner[Any, Any]  # the two phases have different types of setting and result
+_WinnerRunner = StageRunner[int, SobolPilotResult]
 
 
-def _work_spent(*runners: _PhaseRunner) -> WorkSpent:
+def _work_spent(*runners: _WinnerRunner) -> WorkSpent:
     """Add up the replications and the cost of these runners."""
     evidences = [runner.evidence() for runner in runners]
     failures = sum(runner.failures.count for runner in runners)
@@ -41,7 +53,9 @@ def _work_spent(*runners: _PhaseRunner) -> WorkSpent:
 class SelectionPlan(ExecutionPlan):
     """The plan of a selection: one runner for all the rounds of elimination, and then one for the winner.
 
-    A resume that continues the elimination may change the winner. Every past winner keeps its runner.
+    A resume that continues the elimination may change the winner. Every past winner keeps its runner. A
+    resume with other scenarios restarts the elimination (restart.py). The winners from before that are then
+    stored, but are no part of the selection unless they win again.
     """
 
     metadata: RunMetadata  # of the whole selection
@@ -54,70 +68,140 @@ class SelectionPlan(ExecutionPlan):
     def __post_init__(self) -> None:
         self._elimination_sampler = EliminationSampler(self.scenarios)
         self._winner_sampler = WinnerSampler(self.scenarios)
-        self._winners: dict[int, StageRunner[int, SobolPilotResult]] = {}  # by scenario
+        self._winners: dict[int, _WinnerRunner] = {}  # by scenario
         self._is_estimating_winner = False
+        # A scenario is stored under its slot, which stays the same when the others change.
+        self._slots: Array = np.arange(len(self.problem.labels))
+        self._slot_count = len(self._slots)  # including those of dropped scenarios
+        self._generation = 0  # how often the scenarios have changed
+        self._winner_slots: list[
+            int
+        ] = []  # of all the winners ever, in order; each one's place is its suffix
+        self._earlier_winners: set[int] = set()  # the slots that have not won since the last restart
+        self._dropped_winners: dict[int, PlainData] = {}  # the states of those that are no scenario, by slot
         self._create_elimination_runner()
 
-    def _create_elimination_runner(self) -> None:
+    def _create_elimination_runner(self, bank: BatchBank | None = None) -> None:
         """Create the elimination phase's estimator and runner, for the present indifference zone."""
-        problem = self.problem
+        problem, sampler = self.problem, self._elimination_sampler
         # The lambda reads `seconds_left` at each call, since the session replaces it once it has a driver.
         time_limit = TimeLimitProjection(self.context.rule.seconds, lambda: self.seconds_left())
         self._estimator = EliminationEstimator(
             self.scenarios, problem.labels, problem.objective, problem.indifference_zone, time_limit
         )
         context = replace(self.context, keep=False, traced=False)
-        self._elimination = StageRunner(self._elimination_sampler, self._estimator, context)
+        self._elimination: _PhaseRunner = StageRunner(sampler, self._estimator, context)
+        if self._generation:
+            runner = RestartRunner(sampler, self._estimator, context, self._slots, bank or self._empty_bank())
+            self._elimination, self._estimator = runner, runner.estimator.inner
         self._update_members()
 
-    def _update_members(self, has_ended: bool = False) -> None:
-        """List the runs to store: the selection itself, and each winner.
+    def _empty_bank(self) -> BatchBank:
+        return BatchBank.empty(len(self.scenarios.output_names)).with_room_for(self._slot_count)
 
-        Until the end, a placeholder stands for the next winner, so that a resume clears that run's files.
-        """
+    def _update_members(self, has_ended: bool = False) -> None:
+        """List the runs to store: the selection itself, and each winner."""
         problem, shared = self.problem, self.scenario_metadata
         details = {problem.objective.goal: problem.objective.name, "scenarios": len(problem.labels)}
-        self.members = [PlanMember(self.metadata, self._elimination, details=details)]
-        for k, (scenario, runner) in enumerate(self._winners.items()):
+        whole = PlanMember(self.metadata, self._elimination, details=details, generation=self._generation)
+        self.members = [whole]
+        for scenario, runner in (self._present_winners if has_ended else self._winners).items():
             metadata = replace(shared, params={**shared.params, **problem.values[scenario]})
-            label = problem.labels[scenario]
-            self.members.append(PlanMember(metadata, runner, f"-{k}", label, seed=runner.context.seed))
-        if not has_ended:
-            self.members.append(PlanMember(shared, None, f"-{len(self._winners)}"))
-        self.runners = list(self._phase_runners)
+            slot, label = int(self._slots[scenario]), problem.labels[scenario]
+            suffix = f"-{self._winner_slots.index(slot)}"
+            # If a run is killed before a checkpoint lists this winner, its suffix may go to another.
+            member = PlanMember(metadata, runner, suffix, label, seed=runner.context.seed, generation=slot)
+            self.members.append(member)
+        self.runners = [member.runner for member in self.members if member.runner]
 
     @property
-    def _phase_runners(self) -> list[_PhaseRunner]:
-        return [self._elimination, *self._winners.values()]
+    def _present_winners(self) -> dict[int, _WinnerRunner]:
+        """Return the runners of those that have won among the present scenarios, by scenario."""
+        return {k: run for k, run in self._winners.items() if self._slots[k] not in self._earlier_winners}
+
+    def _evidence(self) -> EliminationEvidence:
+        """Return the evidence of the elimination phase, with the replications that it took from a bank."""
+        evidence = self._elimination.evidence()
+        return restart.as_new_selection(evidence) if self._generation else evidence
 
     @property
     def _selection_state(self) -> SelectionState | None:
-        return latest_state(self._elimination.evidence())
+        return latest_state(self._evidence())
 
-    def _add_winner(self, scenario: int) -> StageRunner[int, SobolPilotResult]:
+    def _spent_on_elimination(self) -> WorkSpent:
+        evidence = self._evidence()
+        rows_in_stage = evidence.sample.row_count if evidence.sample else 0
+        return WorkSpent(evidence.finished.rows + rows_in_stage, evidence.cost)
+
+    def _spent_in_all(self, apart_from: _WinnerRunner | None = None) -> WorkSpent:
+        """Add up the work of the elimination phase and of its winners."""
+        rows, cost = self._spent_on_elimination()
+        on_winners = _work_spent(*(run for run in self._present_winners.values() if run is not apart_from))
+        return WorkSpent(rows + on_winners.rows, cost + on_winners.cost)
+
+    def _add_winner(self, scenario: int) -> _WinnerRunner:
         """Create a winner's runner. Its own seed makes its replications independent of the choice."""
         seed = child_seed(self.context.seed, "winner") % 2**SEED_BITS
         estimator = WinnerEstimator(self.scenarios.estimator, scenario, self.problem.labels[scenario])
         runner = StageRunner(self._winner_sampler, estimator, replace(self.context, seed=seed))
         runner.reason = "n"  # it counts as ended until it is started
         self._winners[scenario] = runner
+        if self._slots[scenario] not in self._winner_slots:
+            self._winner_slots.append(int(self._slots[scenario]))
         self._update_members()
         return runner
 
     def samplers(self) -> list[AnySampler]:
         return [self._elimination_sampler, self._winner_sampler]
 
+    def assign_slots(self, roster: Roster) -> None:
+        self._slots, self._slot_count, self._generation = roster.slots, len(roster.digests), roster.generation
+        self._create_elimination_runner()
+
     def state(self) -> dict[str, PlainData]:
-        return super().state() | {"within": self.problem.indifference_zone, "winners": list(self._winners)}
+        by_slot = {int(self._slots[scenario]): runner.state() for scenario, runner in self._winners.items()}
+        by_slot |= self._dropped_winners
+        runs = [self._elimination.state(), *(by_slot[slot] for slot in self._winner_slots)]
+        state = {"runs": runs, "within": self.problem.indifference_zone, "winners": list(self._winner_slots)}
+        if self._generation:
+            earlier = sorted(self._earlier_winners)
+            state |= {"generation": self._generation, "slots": self._slots, "earlier_winners": earlier}
+        return state
 
     def restore(self, state: dict[str, PlainData]) -> None:
         """Recreate the runners that the stored selection had, and then restore them."""
         if self.problem.inherits_indifference_zone:
             self.problem = self.problem._replace(indifference_zone=state["within"])
             self._create_elimination_runner()
-        for scenario in state["winners"]:
-            self._add_winner(scenario)
-        super().restore(state)
+        stored_elimination, *stored_winners = state["runs"]
+        self._winner_slots = list(state["winners"])
+        if state.get("generation", 0) == self._generation:
+            self._elimination.restore(stored_elimination)
+            self._earlier_winners = set(state.get("earlier_winners", ()))
+        else:
+            self._restart_elimination(stored_elimination, state.get("slots"))
+            self._earlier_winners = set(self._winner_slots)
+        for slot, stored in zip(state["winners"], stored_winners, strict=True):
+            if slot not in self._slots:
+                self._dropped_winners[slot] = stored
+                continue
+            scenario = int(np.argmax(self._slots == slot))
+            if stage := stored["evidence"]["stage"]:
+                stage["setting"] = scenario  # its position may have changed
+            self._add_winner(scenario).restore(stored)
+
+    def _restart_elimination(self, stored: PlainData, stored_slots: Array | None) -> None:
+        """Begin the elimination again, from all that a stored one has sampled. The first has no ``slots``."""
+        slots = np.arange(self._slot_count) if stored_slots is None else stored_slots
+        earlier = restart.read_elimination(stored, slots, self._empty_bank(), stored_slots is not None)
+        self._create_elimination_runner(earlier.bank)
+        self._elimination.failures, self._elimination.notes = earlier.failures, set(earlier.notes)
+        if lost_count := np.isin(earlier.lost_slots, self._slots).sum():
+            note = (
+                f"The release that stored this selection did not keep the replications of {lost_count:,} "
+                "scenarios that it had ruled out, so those were made again."
+            )
+            self.notes = (*self.notes, note)
 
     def begin(self) -> None:
         """Check the limits, and start the elimination phase with its share of them."""
@@ -128,9 +212,10 @@ class SelectionPlan(ExecutionPlan):
                 "Nothing says when to stop. Give within, by how much the choice may fall short of the best, "
                 f"or a limit (n, budget or seconds).{aside}"
             )
-        allocation.check_not_overspent(rule, _work_spent(*self._phase_runners))
-        on_elimination = _work_spent(self._elimination)
-        on_winners = _work_spent(*self._winners.values())
+        if not self._generation:  # after a restart, a winner may bring more replications than a limit allows
+            allocation.check_not_overspent(rule, self._spent_in_all())
+        on_elimination = self._spent_on_elimination()
+        on_winners = _work_spent(*self._present_winners.values())
         self._elimination.start(allocation.elimination_rule(rule, self.scenarios, on_elimination, on_winners))
 
     def next_round(self) -> bool:
@@ -139,17 +224,20 @@ class SelectionPlan(ExecutionPlan):
         if state is None:  # only a budget in the model's own cost can end the first round early
             stage = self._elimination.evidence().stage
             assert stage and stage.rows and rule.budget
-            rows_done = _work_spent(*self._phase_runners).rows
+            rows_done = self._spent_in_all().rows
             raise allocation.first_round_budget_error(rule.budget, rows_done, stage.rows)
         if self._is_estimating_winner or state.sample_best is None:
             return False
         self._is_estimating_winner = True
         runner = self._winners.get(state.sample_best) or self._add_winner(state.sample_best)
+        self._earlier_winners.discard(int(self._slots[state.sample_best]))
+        rows_done = _work_spent(runner).rows
         max_n = inf  # the winner gets what the limits leave, or what its tolerance needs
         if self.problem.indifference_zone is not None and not rule.sequential:
-            max_n = max(state.n, MIN_N, _work_spent(runner).rows)
-        spent_elsewhere = _work_spent(*(other for other in self._phase_runners if other is not runner))
-        if winner_rule := allocation.winner_rule(rule, max_n, spent_elsewhere):
+            max_n = max(state.n, MIN_N, rows_done)
+        if winner_rule := allocation.winner_rule(rule, max_n, self._spent_in_all(apart_from=runner)):
+            if winner_rule.n:
+                winner_rule = replace(winner_rule, n=max(winner_rule.n, rows_done))
             if not winner_rule.named_estimates:
                 winner_rule = replace(winner_rule, targets=(self.problem.objective.name,))
             runner.start(winner_rule)
@@ -169,7 +257,7 @@ class SelectionPlan(ExecutionPlan):
     def status(self) -> PlanStatus:
         """Show how many scenarios survive, and which is the sample best."""
         state, labels = self._selection_state, self.problem.labels
-        n = _work_spent(*self._phase_runners).rows
+        n = self._spent_in_all().rows
         best = state.sample_best if state else None
         if state is None or best is None:
             return PlanStatus([f"first round of {len(labels):,} scenarios"], n)
@@ -187,7 +275,7 @@ class SelectionPlan(ExecutionPlan):
         conclusions = self._conclude_runners(reason)
         elimination_run, *winner_runs = conclusions
         state, name = self._selection_state, self.problem.objective.name
-        by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, winner_runs, strict=True))
+        by_scenario: dict[int | None, Conclusion] = dict(zip(self._present_winners, winner_runs, strict=True))
         winner_run = by_scenario.get(state.sample_best) if state else None
         elimination_reason = self._why_undecided(elimination_run.reason)
         outcome = build_outcome(self.problem, state, winner_run, reason, elimination_reason)
@@ -195,7 +283,7 @@ class SelectionPlan(ExecutionPlan):
         warnings = [*self.notes, *outcome.warnings, *elimination_run.analysis.warnings]
         analysis = Analysis(
             estimates,
-            n=_work_spent(*self._phase_runners).rows,
+            n=self._spent_in_all().rows,
             cost=sum(conclusion.analysis.cost for conclusion in conclusions),
             warnings=list(dict.fromkeys(warnings)),
             details=outcome.details | elimination_run.analysis.details,
@@ -208,7 +296,7 @@ class SelectionPlan(ExecutionPlan):
         If the runner stopped inside a round, its own reason is right. If it stopped between rounds, it knows
         only that the estimator gave it no further round, so the cause is worked out here.
         """
-        evidence, rule = self._elimination.evidence(), self._elimination.rule
+        evidence, rule = self._evidence(), self._elimination.rule
         if evidence.stage:
             return runner_reason
         state = self._selection_state

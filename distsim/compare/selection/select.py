@@ -81,7 +81,7 @@ def select(
     seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
-        How it is stored, as in ``run``.
+        How it is stored, as in ``run``. A resume may add or drop scenarios, and repeats no stored call.
 
     Returns
     -------
@@ -122,7 +122,7 @@ def select_with_options(
         samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named_estimates)
     shared = experiment_metadata(experiment, samplers.first)
     metadata = comparison_metadata(
-        SELECTION, shared, scenario_set.overrides, {objective.goal: objective.name}
+        SELECTION, shared, samplers.first, scenario_set, {objective.goal: objective.name}
     )
     inherits_zone = zone is None and not rule.has_limit
     problem = SelectionProblem(scenario_set.labels, scenario_set.values, objective, zone, inherits_zone)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.compare.selection.rare_events import RareEventAllowance
-from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, record, sequence
+from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, record, sequence, with_default
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, batches
@@ -157,6 +157,8 @@ class SelectionState(NamedTuple):
     removed: tuple[RemovedGroup, ...]
     rounds: tuple[FinishedRound, ...]
     elimination_at: int  # as in the last round
+    # Those that are not compared with the winner. Their histories serve a resume with other scenarios.
+    other_removed: tuple[RemovedGroup, ...] = ()
 
     @property
     def survivors(self) -> Array:
@@ -229,5 +231,6 @@ _STATE = record(
     cohorts=attribute("removed", sequence(_REMOVED_GROUP)),
     looks=attribute("rounds", sequence(_FINISHED_ROUND)),
     due=attribute("elimination_at", INTEGER),
+    other_cohorts=attribute("other_removed", with_default(sequence(_REMOVED_GROUP), [])),
 )
 SCHEMAS = StageSchemas(_ROUND, _STATE)

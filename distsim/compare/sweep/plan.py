@@ -20,6 +20,7 @@ from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import PlainData
 from distsim.inputs import curves
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
+from distsim.running.roster import Roster
 from distsim.stats import growth
 from distsim.stats.intervals import Estimate
 
@@ -61,13 +62,31 @@ class SweepPlan(ExecutionPlan):
         self._furthest_difference: tuple[str, Estimate] | None = None  # from its tolerance, in the last round
         self._count = 0  # that every scenario is to reach in this round
         self._reason: str | None = None  # why the rounds ended
+        self._slots = list(range(len(self.runners)))  # under which each scenario is stored
+        self._stored_states: list[PlainData] = [None] * len(self.runners)  # by slot, of the dropped scenarios
+
+    def assign_slots(self, roster: Roster) -> None:
+        self._slots = roster.slots.tolist()
+        self._stored_states = [None] * len(roster.digests)
+        for member, slot in zip(self.members[1:], self._slots, strict=True):
+            member.suffix = f"-{slot:0{roster.digits}}"
 
     def state(self) -> dict[str, PlainData]:
-        return super().state() | {"count": self._count}
+        runs = list(self._stored_states)
+        for runner, slot in zip(self.runners, self._slots, strict=True):
+            runs[slot] = runner.state()
+        return {"runs": runs, "count": self._count}
 
     def restore(self, state: dict[str, PlainData]) -> None:
-        super().restore(state)
+        """Restore the scenarios that the sweep has had, and keep the states of those that it has dropped."""
+        self._stored_states[: len(state["runs"])] = state["runs"]
         self._count = state["count"]
+        rule = self._round_rule() if self._problem.tolerance_on_differences else self._scenario_rule
+        for runner, slot in zip(self.runners, self._slots, strict=True):
+            runner.context = replace(runner.context, rule=rule)  # its rows may be analyzed before it starts
+            if self._stored_states[slot] is not None:
+                runner.restore(self._stored_states[slot])
+                self._stored_states[slot] = None
 
     def begin(self) -> None:
         """Start the first round, or the one that a resumed sweep was in."""
@@ -92,10 +111,14 @@ class SweepPlan(ExecutionPlan):
         """Return the count at which ``n``, or the experiment itself, ends a scenario."""
         return min(self._rule.n or inf, self.runners[0].estimator.intrinsic_limit.max_count)
 
+    def _round_rule(self) -> StoppingRule:
+        """Return the rule that takes a scenario to the count of this round."""
+        return replace(self._scenario_rule, n=self._count, atol=None, rtol=None, seconds=None)
+
     def _start_round(self, count: int) -> None:
         """Start every scenario towards this count, or towards the limit if that is less."""
         self._count = int(min(count, self._max_count))
-        rule = replace(self._scenario_rule, n=self._count, atol=None, rtol=None, seconds=None)
+        rule = self._round_rule()
         for runner in self.runners:
             runner.start(rule)
 

@@ -18,7 +18,7 @@ from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks, curves
 from distsim.results import SweepResult
-from distsim.running import describing, run, session
+from distsim.running import describing, roster, run, session
 from distsim.running.metadata import RunMetadata, experiment_metadata
 from distsim.running.options import RunOptions, parse_call
 from distsim.running.plan import PlanMember
@@ -84,7 +84,7 @@ def sweep(
     seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
-        How it is stored, as in ``run``.
+        How it is stored, as in ``run``. A resume may add or drop scenarios, and runs only the new ones.
 
     Returns
     -------
@@ -123,9 +123,11 @@ def sweep_with_options(
     overrides, labels = scenario_set.overrides, scenario_set.labels
     procedures = bind_scenarios(experiment, overrides, labels)
     baseline_position = find_baseline(baseline, scenario_set)
-    shared = experiment_metadata(experiment, procedures[0].sampler)
+    sampler = procedures[0].sampler
+    shared = experiment_metadata(experiment, sampler)
     recorded = {"of_differences": of_differences} if of_differences else {}
-    metadata = comparison_metadata(SWEEP, shared, overrides, {"tolerance_on": tolerance_on}, **recorded)
+    fixed_options = {"tolerance_on": tolerance_on}
+    metadata = comparison_metadata(SWEEP, shared, sampler, scenario_set, fixed_options, **recorded)
     descriptions = [
         {"label": label, "params": describing.describe_values(values)}
         for label, values in zip(labels, scenario_set.values, strict=True)
@@ -139,7 +141,7 @@ def sweep_with_options(
         details = {"scenarios": descriptions, "baseline": labels[baseline_position]}
         members = [PlanMember(metadata, details=details)]
         context = replace(context, scenarios=len(labels), traced=len(labels) <= _MAX_TRACED_SCENARIOS)
-        digits = len(str(len(labels) - 1))
+        digits = roster.suffix_digits(len(labels))
         for k, procedure in enumerate(procedures):
             params = {**experiment._params, **scenario_set.values[k]}
             scenario_metadata = RunMetadata(shared.kind, shared.model, params, shared.experiment)

@@ -108,6 +108,8 @@ class Replications(Experiment):
     seeds: Sequence[int] | None = None
     sampling: str = "independent"
 
+    _addable_options = ("derived", "quantiles")
+
     def _check(self) -> None:
         """Check all that can be checked before the outputs' names are known, and normalize the options."""
         checks.flag("vectorized", self.vectorized)

@@ -24,6 +24,8 @@ class Experiment(ABC):
     params: Params | None = None
 
     _kind: ClassVar[str]  # the name in the registry, which the decorator `kinds.experiment` sets
+    # The options that are dicts of estimates, which kept rows suffice for, so that a resume may add to them.
+    _addable_options: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         checks.function(self._function_name(), self._function)
