@@ -5,9 +5,15 @@ import sys
 import textwrap
 import threading
 import time
+from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+
+from distsim.engine.driver import Driver
+from distsim.engine.stages.runner import StageRunner
 
 ROOT = Path(__file__).parent.parent
 DISTSIM = [sys.executable, "-P", "-m", "distsim"]
@@ -44,6 +50,32 @@ def agrees(estimate, truth, sigmas=4):
 
 def warned(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+@contextmanager
+def counting_calls(log):
+    """Yield a Counter that gains what a model adds to ``log``. The reproducibility check makes no calls."""
+    before, calls = log.copy(), Counter()
+    with patch("distsim.engine.reproducibility.ReproducibilityCheck.observe"):
+        yield calls
+    calls.update(log - before)
+
+
+@contextmanager
+def interrupted_after(tasks):
+    """Interrupt a run once this many of its tasks, of up to 16 rows each, have been counted."""
+    receive, next_task, received = Driver._receive, StageRunner.next_task, []
+
+    def counting(driver, *args):
+        receive(driver, *args)
+        received.append(1)
+        driver.is_interrupted = lambda: len(received) >= tasks
+
+    with (
+        patch.object(Driver, "_receive", counting),
+        patch.object(StageRunner, "next_task", lambda runner, size, slots, *_: next_task(runner, 16, slots)),
+    ):
+        yield
 
 
 def with_peak_memory(function, *args, **options):

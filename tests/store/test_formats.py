@@ -14,9 +14,10 @@ from stored_runs import IN_FORMAT_1, RUNS, blocks, perform
 from support import ROOT
 
 import distsim
-from distsim.compare.selection import state
+from distsim.compare.selection import restart
 from distsim.engine.chains import runner as chains
 from distsim.engine.stages.checkpoint import checkpoint_schema
+from distsim.running import roster
 from distsim.running.run import as_experiment
 from distsim.store import FORMAT_VERSION, checkpoints
 
@@ -66,7 +67,7 @@ def test_a_changed_model_is_refused(tmp_path):
 
 def stored_records():
     """The keys of every record that some experiment's checkpoint may hold."""
-    found = checkpoint_schema(state.SCHEMAS).records
+    found = checkpoint_schema(restart.RESTART_SCHEMAS).records | roster.SCHEMA.records
     for name in (name for name in CASES if name.split()[0] not in ("select", "study")):
         procedure = as_experiment(CASES[name][0])._procedure()
         if isinstance(procedure, chains.ChainProcedure):

@@ -162,7 +162,8 @@ class SelectionPlan(ExecutionPlan):
         by_slot = {int(self._slots[scenario]): runner.state() for scenario, runner in self._winners.items()}
         by_slot |= self._dropped_winners
         runs = [self._elimination.state(), *(by_slot[slot] for slot in self._winner_slots)]
-        state = {"runs": runs, "within": self.problem.indifference_zone, "winners": list(self._winner_slots)}
+        state: dict[str, PlainData] = {"runs": runs, "winners": list(self._winner_slots)}
+        state["within"] = self.problem.indifference_zone
         if self._generation:
             earlier = sorted(self._earlier_winners)
             state |= {"generation": self._generation, "slots": self._slots, "earlier_winners": earlier}

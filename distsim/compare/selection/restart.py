@@ -73,7 +73,7 @@ _RestartEvidence = Evidence[SelectionRound, RestartState]
 
 
 def as_new_selection(evidence: _RestartEvidence) -> EliminationEvidence:
-    """Return the evidence in which the rounds, and not the stages that fill the bank, are what is finished."""
+    """Return the evidence in which the rounds are what is finished, and not the stages that fill a bank."""
     rounds = evidence.finished.results[0].evidence()
     cost = rounds.cost + (evidence.cost - evidence.finished.cost)
     return rounds._replace(names=evidence.names, stage=evidence.stage, sample=evidence.sample, cost=cost)
@@ -244,7 +244,7 @@ class StoredElimination(NamedTuple):
 def read_elimination(
     stored: PlainData, slots: Array, empty: BatchBank, was_restart: bool
 ) -> StoredElimination:
-    """Put all the batches of a stored runner into a bank. ``slots`` has those of the scenarios that it had."""
+    """Put all the batches of a stored runner into a bank. ``slots`` are those of its scenarios."""
     lost_slots = slots[:0]
     if was_restart:
         notes, failures, sampled = checkpoint_schema(RESTART_SCHEMAS).decode(stored)

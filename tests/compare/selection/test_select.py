@@ -227,7 +227,7 @@ def test_a_resume_that_would_void_the_guarantee(tmp_path):
         ({"confidence": 0.99}, "confidence of 0.95"),
         ({"min_n": 150}, "too late"),
         ({"maximize": None, "minimize": "value"}, "maximize was"),
-        ({"grid": {"mean": [0.0, 0.1]}}, "grid"),
+        ({"grid": {"mean": [0.01, 0.11]}}, "none of the stored scenarios"),
         ({"budget": 700}, "already"),
     ):
         with pytest.raises(InputError, match=words):
