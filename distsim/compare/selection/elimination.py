@@ -43,6 +43,9 @@ _PAIRED_SHARE = 1 - 2 * _UNPAIRED_SHARE
 # Of the scenarios that one analysis eliminates, this many are compared with the winner in the result. It is a
 # judgement: more than are printed or drawn, yet little work.
 _MAX_HISTORIES_KEPT = 24
+# A selection among up to this many scenarios keeps the others' histories too, so that a resume with other
+# scenarios need not make them again. It is a judgement, which holds a checkpoint to some megabytes.
+MAX_SCENARIOS_KEPT = 1000
 
 
 def error_probability_at(analysis_number: int, scenario_count: int, confidence: float) -> float:
@@ -165,6 +168,7 @@ def _remove(
     status = state.estimates.status.copy()
     status[survivors[positions]] = reason
     best_first = positions[np.argsort(-state.estimates.value[survivors[positions]], kind="stable")]
+    others = best_first[max_histories:] if len(status) <= MAX_SCENARIOS_KEPT else best_first[:0]
 
     def as_group(members: Array) -> tuple[RemovedGroup, ...]:
         group = RemovedGroup(survivors[members], state.history.subset(members), state.rare_events)
@@ -176,7 +180,7 @@ def _remove(
         upper_bounds=state.upper_bounds[~is_removed],
         is_nonlinear=state.is_nonlinear[~is_removed],
         removed=state.removed + as_group(best_first[:max_histories]),
-        other_removed=state.other_removed + as_group(best_first[max_histories:]),
+        other_removed=state.other_removed + as_group(others),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from distsim.compare.selection import allocation, restart
 from distsim.compare.selection.allocation import TimeLimitProjection, WorkSpent
 from distsim.compare.selection.bank import BatchBank
+from distsim.compare.selection.elimination import MAX_SCENARIOS_KEPT
 from distsim.compare.selection.estimators import (
     EliminationEstimator,
     EliminationEvidence,
@@ -17,7 +18,6 @@ from distsim.compare.selection.estimators import (
     latest_state,
 )
 from distsim.compare.selection.outcome import SelectionProblem, build_outcome
-from distsim.compare.selection.restart import RestartRunner
 from distsim.compare.selection.samplers import EliminationSampler, ScenarioSamplers, WinnerSampler
 from distsim.compare.selection.state import SelectionState
 from distsim.engine.analysis import Analysis
@@ -69,6 +69,7 @@ class SelectionPlan(ExecutionPlan):
         self._elimination_sampler = EliminationSampler(self.scenarios)
         self._winner_sampler = WinnerSampler(self.scenarios)
         self._winners: dict[int, _WinnerRunner] = {}  # by scenario
+        self._elimination: _PhaseRunner
         self._is_estimating_winner = False
         # A scenario is stored under its slot, which stays the same when the others change.
         self._slots: Array = np.arange(len(self.problem.labels))
@@ -90,10 +91,11 @@ class SelectionPlan(ExecutionPlan):
             self.scenarios, problem.labels, problem.objective, problem.indifference_zone, time_limit
         )
         context = replace(self.context, keep=False, traced=False)
-        self._elimination: _PhaseRunner = StageRunner(sampler, self._estimator, context)
         if self._generation:
-            runner = RestartRunner(sampler, self._estimator, context, self._slots, bank or self._empty_bank())
-            self._elimination, self._estimator = runner, runner.estimator.inner
+            bank = bank or self._empty_bank()
+            self._elimination = restart.create_runner(sampler, self._estimator, context, self._slots, bank)
+        else:
+            self._elimination = StageRunner(sampler, self._estimator, context)
         self._update_members()
 
     def _empty_bank(self) -> BatchBank:
@@ -199,8 +201,8 @@ class SelectionPlan(ExecutionPlan):
         self._elimination.failures, self._elimination.notes = earlier.failures, set(earlier.notes)
         if lost_count := np.isin(earlier.lost_slots, self._slots).sum():
             note = (
-                f"The release that stored this selection did not keep the replications of {lost_count:,} "
-                "scenarios that it had ruled out, so those were made again."
+                f"The replications of {lost_count:,} scenarios that had been ruled out were made again. They "
+                f"are not stored among more than {MAX_SCENARIOS_KEPT:,} scenarios, nor by earlier releases."
             )
             self.notes = (*self.notes, note)
 
@@ -217,7 +219,10 @@ class SelectionPlan(ExecutionPlan):
             allocation.check_not_overspent(rule, self._spent_in_all())
         on_elimination = self._spent_on_elimination()
         on_winners = _work_spent(*self._present_winners.values())
-        self._elimination.start(allocation.elimination_rule(rule, self.scenarios, on_elimination, on_winners))
+        rule = allocation.elimination_rule(rule, self.scenarios, on_elimination, on_winners)
+        if self._generation:
+            restart.use_bank(self._elimination, rule)
+        self._elimination.start(rule)
 
     def next_round(self) -> bool:
         """Start the winner's estimate once the elimination phase is over, if the limits leave room for it."""

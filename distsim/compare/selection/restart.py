@@ -6,7 +6,6 @@ the start, by the usual ``EliminationEstimator``, and the guarantee is that of a
 takes its batches from the bank (bank.py), and the engine's stages make only those that the bank lacks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import ceil, inf
 from typing import NamedTuple
@@ -70,6 +69,7 @@ _STATE_SCHEMA = record(
 RESTART_SCHEMAS = StageSchemas(SCHEMAS.setting, _STATE_SCHEMA)
 
 _RestartEvidence = Evidence[SelectionRound, RestartState]
+_RestartRunner = StageRunner[SelectionRound, RestartState]
 
 
 def as_new_selection(evidence: _RestartEvidence) -> EliminationEvidence:
@@ -77,6 +77,17 @@ def as_new_selection(evidence: _RestartEvidence) -> EliminationEvidence:
     rounds = evidence.finished.results[0].evidence()
     cost = rounds.cost + (evidence.cost - evidence.finished.cost)
     return rounds._replace(names=evidence.names, stage=evidence.stage, sample=evidence.sample, cost=cost)
+
+
+class _PaceOfNewRows(TimeLimitProjection):
+    """A projection that goes by the replications that were made, since those from the bank take no time."""
+
+    def __init__(self, projection: TimeLimitProjection, new_rows: int) -> None:
+        self._projection = projection
+        self._new_rows = new_rows
+
+    def rows_left(self, rows_done: int) -> float | None:
+        return self._projection.rows_left(self._new_rows)
 
 
 @dataclass(frozen=True)
@@ -126,13 +137,19 @@ class RestartEstimator(Estimator[SelectionRound, RestartState]):
     def results_after_stage(self, evidence: _RestartEvidence, rule: StoppingRule) -> tuple[RestartState]:
         (state,) = evidence.finished.results
         assert evidence.sample is not None
-        return (self.advance(state._replace(bank=state.bank.with_sample(evidence.sample, self.slots)), rule),)
+        state = state._replace(bank=state.bank.with_sample(evidence.sample, self.slots))
+        return (self.advance(state, rule, evidence.finished.rows + evidence.sample.row_count),)
 
-    def advance(self, state: RestartState, rule: StoppingRule) -> RestartState:
-        """Analyze rounds until the phase is over, or the bank lacks part of the next."""
+    def advance(self, state: RestartState, rule: StoppingRule, new_rows: int) -> RestartState:
+        """Analyze rounds until the phase is over, or the bank lacks part of the next.
+
+        ``new_rows`` is how many replications have been made since the restart.
+        """
+        time_limit = _PaceOfNewRows(self.inner.time_limit, new_rows)
+        timed = replace(self, inner=replace(self.inner, time_limit=time_limit))
         while True:
             if state.next_round is None:
-                state = self._with_next_round(state, rule)
+                state = timed._with_next_round(state, rule)
             if not self._is_next_round_banked(state):
                 return state
             state = self._analyze_next_round(state, rule)
@@ -194,42 +211,34 @@ class RestartEstimator(Estimator[SelectionRound, RestartState]):
         )
 
 
-class _PaceOfNewRows(TimeLimitProjection):
-    """A projection that leaves out the replications from the bank, which take no time."""
+def create_runner(
+    sampler: EliminationSampler,
+    inner: EliminationEstimator,
+    context: RunContext,
+    slots: Array,
+    bank: BatchBank,
+) -> _RestartRunner:
+    """Return the runner of an elimination phase that draws on this bank. ``slots`` has each scenario's."""
+    runner = StageRunner(sampler, RestartEstimator(inner, slots), context)
+    _set_state(runner, RestartState(bank))
+    return runner
 
-    def __init__(self, projection: TimeLimitProjection, new_rows: Callable[[], int]) -> None:
-        self._projection = projection
-        self._new_rows = new_rows
 
-    def rows_left(self, rows_done: int) -> float | None:
-        return self._projection.rows_left(self._new_rows())
+def use_bank(runner: _RestartRunner, rule: StoppingRule) -> None:
+    """Analyze the rounds that need no new replication. Call this before the runner starts under this rule."""
+    evidence, estimator = runner.evidence(), runner.estimator
+    assert isinstance(estimator, RestartEstimator)
+    estimator.check(evidence, rule)
+    if evidence.stage is None:
+        _set_state(runner, estimator.advance(evidence.finished.results[0], rule, evidence.finished.rows))
 
 
-class RestartRunner(StageRunner[SelectionRound, RestartState]):
-    """The runner of an elimination phase that draws on a bank. ``slots`` has each scenario's."""
-
-    estimator: RestartEstimator
-
-    def __init__(
-        self,
-        sampler: EliminationSampler,
-        inner: EliminationEstimator,
-        context: RunContext,
-        slots: Array,
-        bank: BatchBank,
-    ) -> None:
-        time_limit = _PaceOfNewRows(inner.time_limit, lambda: self._state.total_rows)
-        super().__init__(sampler, RestartEstimator(replace(inner, time_limit=time_limit), slots), context)
-        self._set_result(RestartState(bank))
-
-    def _set_result(self, state: RestartState) -> None:
-        self._state.finished = self._state.finished._replace(results=(state,))
-
-    def _begin(self) -> None:
-        """Analyze the rounds that need no new replication, and then start on the first that does."""
-        if self._state.stage is None:
-            self._set_result(self.estimator.advance(self._state.finished.results[0], self.rule))
-        super()._begin()
+def _set_state(runner: _RestartRunner, state: RestartState) -> None:
+    """Give a runner that is between stages this state as its one result."""
+    schema = checkpoint_schema(RESTART_SCHEMAS)
+    checkpoint = schema.decode(runner.state())
+    checkpoint.state.finished = checkpoint.state.finished._replace(results=(state,))
+    runner.restore(schema.encode(checkpoint))
 
 
 class StoredElimination(NamedTuple):
@@ -238,7 +247,7 @@ class StoredElimination(NamedTuple):
     bank: BatchBank
     failures: FailureLog
     notes: tuple[str, ...]
-    lost_slots: Array  # whose replications an earlier release did not store
+    lost_slots: Array  # whose replications were not stored
 
 
 def read_elimination(
