@@ -30,15 +30,28 @@ from distsim.store.writing import RunWriter
 _NO_LIMIT = StoppingRule()  # the rows have all been counted before, whatever the budget is now
 
 
-def add_estimates(members: Mapping[str, PlanMember], writer: RunWriter, trace_rows: Sequence[Row]) -> None:
-    """Prepare these restored members, by id, for any new estimates, and have their traces gain them."""
+def add_estimates(
+    members: Mapping[str, PlanMember], writer: RunWriter, trace_rows: Sequence[Row], are_new: bool
+) -> None:
+    """Give these restored members, by id, any estimates that they lack, and add those to their traces.
+
+    A scenario that comes back may lack some even if none ``are_new`` in this call.
+    """
+    runners = {
+        run_id: runner
+        for run_id, member in members.items()
+        if isinstance(runner := member.runner, StageRunner) and runner.context.keep
+    }
+    # A misspelt name shows only against the outputs. Once it was stored, no resume could take it out.
+    if are_new and not any(runner.evidence().names for runner in runners.values()):
+        raise InputError(
+            f"The run {writer.run_id} has no kept rows yet from which to compute the new estimates. Resume "
+            "it without them first."
+        )
     traced_names = defaultdict(set)
     for row in trace_rows:
         traced_names[row["run_id"]].add(row["name"])
-    for run_id, member in members.items():
-        runner = member.runner
-        if not (isinstance(runner, StageRunner) and runner.context.keep):
-            continue
+    for run_id, runner in runners.items():
         kept = reading.read_observations(writer.folder, run_id, writer.parts)
         for analysis in _summarize_again(runner, kept, run_id):
             names = [name for name in analysis.estimates if name not in traced_names[run_id]]

@@ -91,6 +91,7 @@ class RunRecorder:
         self._stored_state: PlainData = None  # the plan's, from a checkpoint, until it is restored
         self._roster: Roster | None = None  # of a stored sweep or selection
         self._has_grown = False  # whether a resume has changed the scenarios, or added estimates
+        self._has_new_estimates = False  # whether it has added some to a run that has done work
         self._trace_rows: list[Row] = []  # those saved so far, if there is a store
         # Without a store, the interim analyses are kept by member, and become rows only if they are read.
         self._interim_analyses: dict[str, list[Analysis | Callable[[], Analysis]]] = {}
@@ -147,6 +148,7 @@ class RunRecorder:
         self.options = replace(inherited, seed=int(run["seed"]), name=options.name or run["name"])
         self.started = run["started"]
         self._stored_state, self._roster, self._has_grown = resumed.state, resumed.roster, resumed.has_grown
+        self._has_new_estimates = resumed.has_new_estimates and bool(resumed.state)
         self._clock_start -= header["seconds"]
         self._trace_rows += reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
 
@@ -161,7 +163,7 @@ class RunRecorder:
             from distsim.running.rebuilding import add_estimates
 
             members = {self._id_of(member): member for member in plan.members}
-            add_estimates(members, self.writer, self._trace_rows)
+            add_estimates(members, self.writer, self._trace_rows, self._has_new_estimates)
 
     # Saving while the work goes on
 

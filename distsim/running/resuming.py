@@ -41,7 +41,12 @@ class ResumedRun(NamedTuple):
     changes: list[str]  # each of these forbids the resume
     roster: Roster | None = None  # with the call's scenarios, if it has any
     known_scenarios: int = 0  # how many of the call's scenarios the stored run has had
-    has_grown: bool = False  # whether the call has other scenarios or further estimates
+    has_other_scenarios: bool = False
+    has_new_estimates: bool = False
+
+    @property
+    def has_grown(self) -> bool:
+        return self.has_other_scenarios or self.has_new_estimates
 
 
 class ResumeCheck:
@@ -146,7 +151,7 @@ class ResumeCheck:
         seed = self._options.seed
         if seed is not None and str(seed) != row["seed"]:
             changes.append(f"the seed was {row['seed']}, and is now {seed}")
-        return resumed._replace(has_grown=resumed.has_grown or bool(additions))
+        return resumed._replace(has_new_estimates=bool(additions))
 
     def _compare_identities(self, row: Row, checkpoint: Checkpoint, former: RunMetadata) -> ResumedRun:
         """Compare the stored run with ``former``, which is the call without any added estimates."""
@@ -207,7 +212,7 @@ class ResumeCheck:
             )
         elif not known_count:
             changes.append("the grid changed, and has none of the stored scenarios")
-        return resumed._replace(roster=present, known_scenarios=known_count, has_grown=True)
+        return resumed._replace(roster=present, known_scenarios=known_count, has_other_scenarios=True)
 
 
 def _library_warnings(stored_versions: dict[str, str]) -> list[str]:

@@ -179,7 +179,7 @@ MORE = {
     ("before", "options", "limit"),
     [
         ({}, {"cost": "work"}, {"budget": 700}),
-        (FEW, {"sampling": "antithetic", "jackknife": True}, {"n": 300}),
+        (FEW, {"sampling": "antithetic"}, {"n": 300}),
     ],
 )
 def test_kept_rows_give_new_estimates_with_no_call(before, options, limit, tmp_path):

@@ -80,7 +80,11 @@ def test_rounds_follow_the_stored_batches_if_the_schedule_changes(tmp_path):
 
 
 def test_the_winner_gains_a_quantile(tmp_path):
-    select([0.0, 1.0], within=0.5, out=tmp_path, keep=True)
     richer = Replications(noisy, quantiles={"value": [0.5]})
+    with interrupted_after(2):
+        select([0.0, 1.0], within=0.5, out=tmp_path, keep=True)
+    with pytest.raises(distsim.InputError, match="no kept rows yet"):
+        select([0.0, 1.0], richer, out=tmp_path, resume=True)
+    select([0.0, 1.0], out=tmp_path, resume=True)
     grown, calls = select([1.0, 0.0], richer, out=tmp_path, resume=True)
     assert not calls and bits(grown) == bits(select([1.0, 0.0], richer, within=0.5)[0])
