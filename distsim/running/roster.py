@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.schema import ARRAY, INTEGER, record
+from distsim.engine.schema import ARRAY, INTEGER, optional, record
 from distsim.stats import Array
 
 # The columns of a scenario's digests. The first two are those of its parameters, as in fingerprint.py. The
@@ -68,4 +68,12 @@ def suffix_digits(scenario_count: int) -> int:
     return len(str(scenario_count - 1))
 
 
-SCHEMA = record("roster", Roster, digests=ARRAY, slots=ARRAY, digits=INTEGER, generation=INTEGER)
+def _decoded(digests: Array, slots: Array | None, digits: int, generation: int) -> Roster:
+    """Return a stored roster, which has no slots as long as they are the scenarios' positions."""
+    return Roster(digests, np.arange(len(digests)) if slots is None else slots, digits, generation)
+
+
+_RECORD = record("roster", _decoded, digests=ARRAY, slots=optional(ARRAY), digits=INTEGER, generation=INTEGER)
+SCHEMA = _RECORD._replace(
+    encode=lambda roster: _RECORD.encode(roster) | ({} if roster.generation else {"slots": None})
+)
