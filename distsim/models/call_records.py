@@ -48,7 +48,7 @@ def key_of(*parts: object) -> CallKey:
     return blake2b(repr(parts).encode(), digest_size=KEY_BYTES).digest()
 
 
-def keys_of_calls(calls: Calls, spans: Sequence[range], scenario: int) -> list[CallKey]:
+def keys_of_calls(calls: Calls, spans: Sequence[range], scenario: str) -> list[CallKey]:
     """Return the key of each of a batch's calls. ``spans`` has the positions that each call covers."""
     scheme = None
     if points := calls.points:

@@ -34,7 +34,7 @@ class Model(ABC):
     timed: bool  # whether each call's CPU time is added as an output
     compiled = False
     vectorized = False
-    scenario = 0  # tells apart the recorded calls of the models of one runner, if it has several
+    scenario = ""  # tells apart the recorded calls of the models of one runner, if it has several
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
         """Return the outputs of the calls, which end at the first failure unless it is skipped.

@@ -36,7 +36,9 @@ class PlanMember:
     scenario: str | None = None  # its label
     details: JsonObject = field(default_factory=dict)  # those that are known before the work starts
     seed: int | None = None  # if it differs from the whole call's
-    generation: int = 0  # rises whenever its rows change their meaning, as when a selection gains scenarios
+    # The name under which its slow calls are kept, if not its suffix. That may go to another member if a
+    # run is killed before a checkpoint lists this one.
+    call_scope: str | None = None
 
 
 @dataclass
@@ -82,7 +84,7 @@ class ExecutionPlan:
             self._scopes.update((other, f"#{k}") for k, other in enumerate(self.runners))
             for member in self.members:
                 if member.runner:
-                    self._scopes[member.runner] = f"{member.suffix}/{member.generation}"
+                    self._scopes[member.runner] = member.call_scope or member.suffix
         return self._scopes[runner]
 
     def samplers(self) -> list[AnySampler]:

@@ -49,6 +49,10 @@ class Roster(NamedTuple):
         has_changed = not np.array_equal(slots, self.slots)
         return Roster(all_digests, slots, self.digits, self.generation + has_changed)
 
+    def scenario_keys(self) -> list[str]:
+        """Return a name for each present scenario that depends only on its parameters."""
+        return [digests.tobytes().hex() for digests in self.digests[self.slots][:, [_PORTABLE, _EXACT]]]
+
     def count_known_to(self, earlier: "Roster") -> int:
         """Return how many of the present scenarios an earlier roster of the same run had."""
         return int((self.slots < len(earlier.digests)).sum())

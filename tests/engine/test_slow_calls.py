@@ -195,6 +195,24 @@ def test_a_larger_limit_uses_the_rest_of_a_vectorized_call(simulate, tmp_path):
     assert bits(longer) == bits(fresh) and not list(tmp_path.glob("state/*/calls-*"))
 
 
+@pytest.mark.parametrize("entry, options", [(distsim.sweep, {}), (distsim.select, {"minimize": "value"})])
+def test_uncounted_calls_follow_their_scenarios_when_a_study_grows(
+    entry, options, simulate, monkeypatch, tmp_path
+):
+    options |= {"n": 400, "seed": 1}
+    new_grid = {"t": [1], "z": [0.3, 0.2, 0.1]}
+    fresh_machine = simulate(4, lambda: 1.0)
+    fresh = entry(stored_runs.inner, new_grid, **options)
+
+    interrupt_after(monkeypatch, [40])
+    first = simulate(4, with_straggler(0, 1000.0))
+    entry(stored_runs.inner, {"t": [1], "z": [0.1, 0.2]}, out=tmp_path, **options)
+    second = simulate(4, lambda: 1.0)
+    grown = entry(stored_runs.inner, new_grid, out=tmp_path, resume=True, **options)
+    assert grown.table()["value"] == fresh.table()["value"]
+    assert second.started == fresh_machine.started - (first.finished.total() - 1)  # one was the check's
+
+
 def test_a_sweep_that_goes_on_uses_the_calls_past_each_pause(simulate):
     machine = simulate(16, lognormal(0, 0.02))
     result = distsim.sweep(stored_runs.pair, {"scale": [0.2, 0.3]}, rtol=0.12, targets=["x"], seed=1)

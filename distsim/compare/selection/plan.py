@@ -105,14 +105,15 @@ class SelectionPlan(ExecutionPlan):
         """List the runs to store: the selection itself, and each winner."""
         problem, shared = self.problem, self.scenario_metadata
         details = {problem.objective.goal: problem.objective.name, "scenarios": len(problem.labels)}
-        whole = PlanMember(self.metadata, self._elimination, details=details, generation=self._generation)
-        self.members = [whole]
+        self.members = [PlanMember(self.metadata, self._elimination, details=details)]
         for scenario, runner in (self._present_winners if has_ended else self._winners).items():
             metadata = replace(shared, params={**shared.params, **problem.values[scenario]})
             slot, label = int(self._slots[scenario]), problem.labels[scenario]
             suffix = f"-{self._winner_slots.index(slot)}"
-            # If a run is killed before a checkpoint lists this winner, its suffix may go to another.
-            member = PlanMember(metadata, runner, suffix, label, seed=runner.context.seed, generation=slot)
+            # The winners share a scope, since the key of each call names its scenario.
+            member = PlanMember(
+                metadata, runner, suffix, label, seed=runner.context.seed, call_scope="winner"
+            )
             self.members.append(member)
         self.runners = [member.runner for member in self.members if member.runner]
 
@@ -158,6 +159,7 @@ class SelectionPlan(ExecutionPlan):
 
     def assign_slots(self, roster: Roster) -> None:
         self._slots, self._slot_count, self._generation = roster.slots, len(roster.digests), roster.generation
+        self.scenarios.set_keys(roster.scenario_keys())
         self._create_elimination_runner()
 
     def state(self) -> dict[str, PlainData]:

@@ -37,15 +37,22 @@ class ScenarioSamplers:
     """The scenarios of a selection, each with the sampler that ``Replications`` would give it.
 
     ``sampler(k)`` builds scenario k's sampler only when it is needed, since most scenarios are soon removed.
-    ``targets`` are the names that the user gave for the winner's estimate.
+    ``targets`` are the names that the user gave for the winner's estimate. ``keys`` tell the scenarios'
+    recorded calls apart, and by default their positions do.
     """
 
     def __init__(
-        self, experiment: Replications, overrides: list[Params], objective: SelectionObjective, targets: Names
+        self,
+        experiment: Replications,
+        overrides: list[Params],
+        objective: SelectionObjective,
+        targets: Names,
+        keys: list[str] | None = None,
     ) -> None:
         self._experiment = experiment
         self._objective = objective
         self._targets = targets
+        self._keys = keys
         self._parameter_pool: dict[Any, Any] = {}
         self.overrides = overrides
         self.sampler = lru_cache(_CACHE_SIZE)(self._build_sampler)
@@ -62,13 +69,19 @@ class ScenarioSamplers:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Send only the arguments to a worker, which builds its own caches."""
-        return type(self), (self._experiment, self.overrides, self._objective, self._targets)
+        return type(self), (self._experiment, self.overrides, self._objective, self._targets, self._keys)
+
+    def set_keys(self, keys: list[str]) -> None:
+        """Give the scenarios keys that stay the same when a stored selection gains or drops others."""
+        self._keys = keys
+        self.sampler.cache_clear()
+        self.first = self.sampler(0)
 
     def _build_sampler(self, scenario: int) -> Sampler[ReplicationSetting]:
         with params.pooled(self._parameter_pool):
             sampler = self._experiment._with_params(self.overrides[scenario])._procedure().sampler
         assert sampler._model is not None
-        sampler._model.scenario = scenario
+        sampler._model.scenario = self._keys[scenario] if self._keys else str(scenario)
         return sampler
 
     def round_up_to_block(self, count: int) -> int:

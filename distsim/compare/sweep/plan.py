@@ -68,8 +68,8 @@ class SweepPlan(ExecutionPlan):
     def assign_slots(self, roster: Roster) -> None:
         self._slots = roster.slots.tolist()
         self._stored_states = [None] * len(roster.digests)
-        for member, slot in zip(self.members[1:], self._slots, strict=True):
-            member.suffix = f"-{slot:0{roster.digits}}"
+        for member, slot, key in zip(self.members[1:], self._slots, roster.scenario_keys(), strict=True):
+            member.suffix, member.call_scope = f"-{slot:0{roster.digits}}", key
 
     def state(self) -> dict[str, PlainData]:
         runs = list(self._stored_states)
