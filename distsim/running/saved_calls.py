@@ -6,11 +6,14 @@ that it has not counted, and a resume takes these and all those in later files. 
 of the two stored checkpoints needs it.
 """
 
+import importlib
 import threading
 import time
 from contextlib import suppress
 from math import inf
 from typing import NamedTuple
+
+import pyarrow as pa
 
 from distsim._types import JsonObject
 from distsim.engine.journal import CallId, CallJournal
@@ -31,6 +34,15 @@ class _Place(NamedTuple):
     position: int
 
 
+def _import_what_saving_needs() -> None:
+    """Import now what the first checkpoint would, since calls cannot be stored while the driver imports.
+
+    That takes seconds once many workers are starting beside it. PyArrow imports pandas for its first array.
+    """
+    importlib.import_module("scipy.special")
+    pa.array([0])
+
+
 class SavedCalls:
     """The link between a run's journal and the files of calls in its store."""
 
@@ -46,6 +58,7 @@ class SavedCalls:
         self._timer: threading.Timer | None = None
         self._lock = threading.RLock()  # the timer's thread writes too
         journal.on_new_record = self._add
+        _import_what_saving_needs()
 
     @property
     def has_unwritten(self) -> bool:

@@ -53,7 +53,7 @@ def run(experiment, **options):
         {"shortfall": {"value": [0.975]}},
         {"quantiles": {"value": [0.99]}},
     ],
-    ids=str,
+    ids=lambda options: ", ".join(options),
 )
 def test_the_least_budget_is_named_before_any_call_and_is_the_least(options):
     experiment = replace(PLAIN, **options)
@@ -75,7 +75,11 @@ def test_no_budget_is_named_if_none_would_serve():
 
 
 @pytest.mark.parametrize("budget", [600, 1000, 2500, 4095])
-@pytest.mark.parametrize("options", [{}, {"bias_order": None}, {"params": {"failing": 0.03}}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"bias_order": None}, {"params": {"failing": 0.03}}],
+    ids=lambda options: ", ".join(options),
+)
 def test_the_tails_never_overspend(budget, options):
     result = run(replace(TAILS, **options), budget=budget, on_error="skip")
     assert 0.9 * budget < result.cost <= budget
