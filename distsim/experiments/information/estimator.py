@@ -113,13 +113,17 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         """Return the analysis that these findings give."""
         analysis = Analysis(cost=evidence.cost)
         findings.add_estimates(analysis, evidence.paired)
-        rare_inputs.block_stop(analysis, self._rare_inputs, findings.draws_of)
+        rare_inputs.block_stop(analysis, self._rare_inputs, lambda name: max(findings.draws_of(name)))
         if message := findings.constant_regrets_message():
             reporting.report_constant(analysis, message, evidence.stop_reason, self.min_count(findings.rule))
         else:
             findings.block_stop_if_worthless(analysis)
         if evidence.stop_reason:
             findings.add_warnings(analysis)
+            analysis.warnings += rare_inputs.small_run_warnings(
+                self._rare_inputs, lambda name: sum(findings.draws_of(name))
+            )
+            analysis.warnings += rounds.unspent_warnings(evidence, findings.rule, self)
             findings.add_details(analysis, self.table)
         return analysis
 

@@ -94,13 +94,13 @@ class EvppiFindings:
             analysis.special.one_signed = set(evppis)
             reporting.mark_negligible(analysis, evppis, least_evpi, self.rule)
 
-    def draws_of(self, name: str) -> int:
-        """Return the most draws of this input that any subset has had. A jump in one widens them all."""
+    def draws_of(self, name: str) -> list[int]:
+        """Return the draws of this input that each subset has had. A jump in one widens them all."""
         outer = {k for value, k in self.subsets.by_name.items() if name in self.subsets.members[value]}
-        return max(
+        return [
             summary.points if k in outer or summary.loops.is_shared else summary.calls
             for k, summary in self.summaries.items()
-        )
+        ]
 
     def constant_regrets_message(self) -> str | None:
         """Return a message if the differences between the options have never varied, or else None."""

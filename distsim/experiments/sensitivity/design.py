@@ -69,6 +69,15 @@ class SensitivityState(NamedTuple):
         exceeds_bound = np.sqrt(self.summary.high[SQUARED_CHANGE]) > bounds
         return np.asarray(exceeds_bound & (mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE]))
 
+    def squared_step(self, j: int) -> float:
+        """Return the mean square of output j's steps, or 0 unless it has ever been the same at A and B."""
+        if self.training is None:
+            return 0.0
+        changes = self.training.changes[0, j]
+        if changes.all() or not changes.any():
+            return 0.0
+        return float(np.mean(changes[changes != 0] ** 2))
+
 
 class PickFreezeDesign:
     """The inputs' distribution, the groups that get indices, and the sizes that follow from them."""

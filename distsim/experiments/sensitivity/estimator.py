@@ -170,7 +170,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             if last_state is state and last_rule == rule:
                 return by_output
         by_output = {
-            outputs[j]: estimate_indices(self.design, state.summary, j, has_varied, rule)
+            outputs[j]: estimate_indices(self.design, state.summary, j, has_varied, 0.0, rule)
             for j, has_varied in enumerate(state.has_varied.tolist())
         }
         self._cache[:] = [(state, rule, by_output)]
@@ -183,6 +183,12 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
         analysis = Analysis(cost=evidence.cost)
         by_output = self._indices(outputs, state, rule)
+        if rounds.has_ended_at_limit(evidence.stop_reason):  # so that the allowance never affects the plan
+            by_output = by_output | {
+                name: estimate_indices(self.design, state.summary, j, True, squared_step, rule)
+                for j, name in enumerate(outputs)
+                if by_output[name].has_varied and (squared_step := state.squared_step(j))
+            }
         contributions: dict[str, ErrorContributions] = {}
         varying: list[str] = []
         for j, indices in enumerate(by_output.values()):
@@ -193,13 +199,16 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
                 varying += names
         analysis.targets = rule.resolve_targets(tuple(varying or analysis.estimates), analysis.estimates)
         reporting.add_error_structure(analysis, contributions, rule, evidence.paired)
-        rare_inputs.block_stop(analysis, self._rare_inputs, lambda _: 2 * state.summary.rows)  # at A and B
+        draws = 2 * state.summary.rows  # at A and B
+        rare_inputs.block_stop(analysis, self._rare_inputs, lambda _: draws)
         _report_unresolved_variances(analysis, by_output)
         self._report_constant_outputs(analysis, by_output, evidence.stop_reason, rule)
         analysis.special.one_signed = set(analysis.targets)
         reporting.mark_negligible(analysis, analysis.targets, 1.0, rule)
         if evidence.stop_reason:
             analysis.warnings += _heavy_tail_warnings(by_output)
+            analysis.warnings += rare_inputs.small_run_warnings(self._rare_inputs, lambda _: draws)
+            analysis.warnings += rounds.unspent_warnings(evidence, rule, self)
             analysis.details |= self._details(state, by_output)
         return analysis
 

@@ -47,15 +47,28 @@ def index_names(design: PickFreezeDesign, outputs: Names, j: int) -> Names:
 
 
 def estimate_indices(
-    design: PickFreezeDesign, summary: RoundSummary, j: int, has_varied: bool, rule: StoppingRule
+    design: PickFreezeDesign,
+    summary: RoundSummary,
+    j: int,
+    has_varied: bool,
+    squared_step: float,
+    rule: StoppingRule,
 ) -> OutputSensitivity:
-    """Return the indices of output j, which are blank unless it has varied."""
+    """Return the indices of output j, which are blank unless it has varied.
+
+    ``squared_step`` is for an output that moves in steps, such as a yes or no, and is 0 for any other.
+    """
     output_summary = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
     statistics = pick(output_summary.estimates(), (slice(None), 0))
     # A surrogate may explain every large value so far, and still not the next. Without one, the estimate of
     # the variance would be half the squared change, so it gets at least a quarter of that statistic's floor.
     floor = statistics.min_variance
     floor[VARIANCE] = max(floor[VARIANCE], floor[SQUARED_CHANGE] / 2**2)
+    # A group that has never moved such an output may yet do so, which would add half a squared step to a row.
+    first, total = np.split(np.array(design.group_statistics), 2)
+    is_idle = (statistics.value[total] == 0) & (summary.variance[total, j] == 0)
+    idle = np.concatenate([first[is_idle], total[is_idle]])
+    floor[idle] = np.maximum(floor[idle], UNSEEN_SQUARED_JUMPS * (squared_step / 2 / summary.rows) ** 2)
 
     parts = pick(statistics, [*design.group_statistics, NOISE])
     variances = _whole_variances(statistics)
