@@ -21,6 +21,7 @@ The points are Sobol's, in independent randomizations whose spread gives the int
 - ``regrets`` turns the two copies into bounds on each option's regret.
 - ``state`` holds what the rounds so far have shown, and its checkpoint format.
 - ``bounds`` gives one subset's estimate and interval.
+- ``cross_fit`` bounds every subset's regrets from all the calls of a small run.
 - ``findings`` reports all of them, with the warnings and the details.
 - ``schedule`` sets the precision that each subset needs, and ``planner`` finds the cheapest rounds for that.
 - ``estimator`` joins those steps on the driver.

@@ -17,9 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.rule import StoppingRule
-from distsim.experiments.information import regrets
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, UPPER, UPPER_SQUARED
-from distsim.experiments.information.state import RegretJumps, SubsetSummary
+from distsim.experiments.information.state import PooledSummary, RegretJumps, SubsetSummary
 from distsim.experiments.shared.uncertain.round_summary import pick
 from distsim.stats import Array, randomizations
 from distsim.stats.intervals import ConfidenceLevel, Estimate
@@ -59,16 +58,18 @@ class BoundsCache:
             last_subset, last_key, last_bounds = self._last[k]
             if last_subset is subset and last_key == key:
                 return last_bounds
-        bounds = _estimate_bounds(subset, jumps, rule.confidence_level)
+        bounds = estimate_bounds(subset, jumps, rule.confidence_level)
         self._last[k] = subset, key, bounds
         return bounds
 
 
-def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: ConfidenceLevel) -> EvppiBounds:
+def estimate_bounds(
+    subset: SubsetSummary | PooledSummary, jumps: RegretJumps, level: ConfidenceLevel
+) -> EvppiBounds:
     """Return one subset's estimate and interval, by the formulas above."""
     statistics = subset.summary.estimates()
     mean, errors, floor, _ = statistics  # by statistic and option, and for the errors also by randomization
-    weight = regrets.upper_weight(subset.loops.is_shared)
+    weight = subset.upper_weight
     mean_regrets = mean[LOWER] + weight * (mean[UPPER] - mean[LOWER])
     best = int(mean_regrets.argmin())
     value = max(float(mean_regrets[best]), 0.0)  # information never does harm
@@ -94,14 +95,14 @@ def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: Confidenc
     )
 
 
-def _raised_floor(floor: Array, subset: SubsetSummary, jumps: RegretJumps, rival_variance: float) -> Array:
+def _raised_floor(
+    floor: Array, subset: SubsetSummary | PooledSummary, jumps: RegretJumps, rival_variance: float
+) -> Array:
     """Raise the floor under the variances, of shape (statistics, options), for jumps that may be missed.
 
     A jump of size J in one of n values moves their mean by J / n, and a few such may have been missed.
     """
-    # An orthogonal array reuses its values, so an input gets only one new draw for each outer point and copy.
-    draws = 2 * subset.points if subset.loops.is_shared else subset.calls
-    squared_shift = np.maximum(rival_variance / subset.points**2, (jumps.per_call / draws) ** 2)
+    squared_shift = np.maximum(rival_variance / subset.points**2, (jumps.per_call / subset.draws) ** 2)
     floor = np.maximum(floor, UNSEEN_SQUARED_JUMPS * squared_shift)
     # An event that the outer points have missed can only add to a regret, so it widens only the upper side.
     floor[UPPER] = np.maximum(floor[UPPER], UNSEEN_SQUARED_JUMPS * (jumps.per_point / subset.points) ** 2)
@@ -135,7 +136,7 @@ def _least_upper_end(upper_bounds: RandomizationEstimates, level: ConfidenceLeve
     return float(high.min())
 
 
-def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> RandomizationEstimates:
+def mean_benefits(subset: SubsetSummary | PooledSummary, jumps: RegretJumps) -> RandomizationEstimates:
     """Return each option's mean net benefit in this subset's calls, with all that its interval needs."""
     benefits = pick(subset.summary.estimates(), BENEFIT)
     missed_jumps = UNSEEN_SQUARED_JUMPS * (jumps.unexplained / subset.points) ** 2

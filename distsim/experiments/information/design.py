@@ -9,6 +9,9 @@ an orthogonal array (see ``orthogonal_arrays.py``).
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from distsim.experiments.information.regrets import STATISTIC_COUNT
+from distsim.experiments.shared.uncertain import kept_calls
+
 
 class LoopSizes(NamedTuple):
     """The division of one randomization's calls between the outer and the inner loop."""
@@ -35,6 +38,7 @@ class EvppiRound(NamedTuple):
     is_extension: bool = False  # whether its randomizations join its subsets' own, instead of replacing them
     number: int = 0  # of the stage, which gives it random numbers of its own
     first_call: int = 0  # the calls made before it, so that a seeded model gets new seeds
+    may_keep_calls: bool = False  # whether it was planned under a small limit
 
     @property
     def rows(self) -> int:
@@ -43,6 +47,14 @@ class EvppiRound(NamedTuple):
     @property
     def cost(self) -> int:
         return self.rows * self.loops.calls_per_row
+
+    def kept_counts(self, dimension: int, options: int) -> tuple[int, int]:
+        """Return how many values and uniforms follow a row's statistics: none unless it keeps calls."""
+        calls = self.loops.calls_per_row
+        width = STATISTIC_COUNT * len(self.subsets) + calls * (1 + dimension)
+        if self.may_keep_calls and kept_calls.can_keep(self.rows, width, options):
+            return calls, calls * dimension
+        return 0, 0
 
 
 # These rounds are planned together, and run in turn. As a stage's setting, the first is the stage's own.

@@ -22,7 +22,14 @@ from distsim.experiments.information.findings import EvppiFindings, benefit_name
 from distsim.experiments.information.regrets import BENEFIT, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.state import SCHEMAS, EvppiState
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
-from distsim.experiments.shared.uncertain import failed_inputs, rare_inputs, reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import (
+    failed_inputs,
+    kept_calls,
+    rare_inputs,
+    reporting,
+    round_summary,
+    rounds,
+)
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import EmpiricalDistribution
 
@@ -52,6 +59,10 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     def _rare_inputs(self) -> dict[str, float]:
         return rare_inputs.find(self.subsets.prior)
 
+    @cached_property
+    def _least_calls(self) -> int:
+        return plan_cost(planner.initial_plan(self.subsets, doublings=0))
+
     def describe_skipping(self, failures: FailureLog) -> str:
         return failed_inputs.describe(failures, self.subsets.prior) or super().describe_skipping(failures)
 
@@ -59,9 +70,8 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         failed_inputs.block_stop(analysis, failures, self.subsets.prior, rule)
 
     def check(self, evidence: InformationEvidence, rule: StoppingRule) -> None:
-        min_calls = plan_cost(planner.initial_plan(self.subsets, doublings=0))
         purpose = f"the fewest points that give {len(self.subsets):,} interval(s)"
-        rounds.check_budget_covers(min_calls, rule, self, purpose)
+        rounds.check_budget_covers(self._least_calls, rule, self, purpose)
 
     def layout(self, setting: RoundPlan, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the decision's options and the targets' names, and return what to keep of the rows."""
@@ -69,6 +79,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         round_ = setting[0]
         monitored = (UPPER, BENEFIT) if round_.subsets == (ALL_INPUTS,) else ()
         statistics = STATISTIC_COUNT * len(round_.subsets)
+        statistics += sum(round_.kept_counts(self.subsets.prior.dimension, len(names)))
         return round_summary.layout(statistics, len(names), round_.randomizations, monitored)
 
     def schemas(self) -> StageSchemas[RoundPlan, EvppiState]:
@@ -86,6 +97,9 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         """Return the one state that is kept, with the finished round taken in and the rest of its plan."""
         assert evidence.stage is not None
         state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=True)
+        round_, sample = evidence.stage.setting[0], evidence.sample
+        if sample and any(counts := round_.kept_counts(self.subsets.prior.dimension, len(sample.names))):
+            state = state._replace(kept=(*state.kept, kept_calls.read(sample, round_.subsets[0], *counts)))
         return (state._replace(pending=evidence.stage.setting[1:]),)
 
     def _findings(self, evidence: InformationEvidence, rule: StoppingRule) -> EvppiFindings | None:
@@ -107,6 +121,8 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         findings = self._findings(evidence, rule)
         if findings is None:
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
+        if rounds.has_ended_at_limit(evidence.stop_reason) and (kept := self._state(evidence).kept):
+            findings = findings.cross_fitted(kept)
         return self._analysis(findings, evidence)
 
     def _analysis(self, findings: EvppiFindings, evidence: InformationEvidence) -> Analysis:
@@ -132,7 +148,12 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         plan = self._remaining_plan(evidence, rule)
         if not plan:
             return None
-        round_ = plan[0]._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
+        is_small = kept_calls.is_small_run(self._least_calls, self.subsets.prior.dimension, rule, self)
+        round_ = plan[0]._replace(
+            number=evidence.finished.stages,
+            first_call=int(evidence.cost),
+            may_keep_calls=is_small and self.table is None,  # no polynomial fits the row numbers of a table
+        )
         cost = RowCost(round_.loops.calls_per_row)
         return Stage((round_, *plan[1:]), round_.rows, cost, InterimAnalyses.NEVER, notes=self.notes)
 

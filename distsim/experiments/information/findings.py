@@ -5,8 +5,8 @@ The subset of all the inputs gives EVPI. Its calls are plain draws of all the in
 option's mean net benefit. An option's regret is how far its net benefit falls short of the best option's.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import isnan
 
 import numpy as np
@@ -16,12 +16,14 @@ from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
-from distsim.experiments.information.bounds import EvppiBounds, mean_benefits
-from distsim.experiments.information.regrets import BENEFIT, UPPER
-from distsim.experiments.information.state import RegretJumps, SubsetSummary
+from distsim.experiments.information import cross_fit
+from distsim.experiments.information.bounds import EvppiBounds, estimate_bounds, mean_benefits
+from distsim.experiments.information.regrets import BENEFIT, NOISE, UPPER
+from distsim.experiments.information.state import PooledSummary, RegretJumps, SubsetSummary
 from distsim.experiments.information.subsets import ALL_INPUTS, EVPI, InputSubsets
 from distsim.experiments.shared import heavy_tails, table_error
 from distsim.experiments.shared.uncertain import reporting
+from distsim.experiments.shared.uncertain.kept_calls import KeptRound
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
 from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
@@ -30,6 +32,7 @@ from distsim.stats.intervals import Estimate
 
 _MAX_OPTIONS = 1000  # a judgement, which bounds the width of a row and so the memory of a batch of calls
 _ROUNDING = 1e-26  # of the squared benefits; a regret that varies less is only the rounding of a difference
+_NEGLIGIBLE_NOISE = 1e-9  # of a regret's variance; so little is only the rounding of noise that cancels
 
 
 def _option_names(outputs: Names) -> Names:
@@ -65,22 +68,37 @@ class EvppiFindings:
     bounds: Mapping[int, EvppiBounds]  # for the same subsets
     jumps: RegretJumps
     rule: StoppingRule
+    pooled: Mapping[int, PooledSummary] = field(default_factory=dict)  # if any, the bounds rest on these
+
+    def cross_fitted(self, kept: Sequence[KeptRound]) -> "EvppiFindings":
+        """Return the findings with the bounds from all the kept calls, if those are narrower in sum."""
+        best = self.bounds[ALL_INPUTS].best_option
+        if not self.jumps.per_call[best] or len(self.bounds) < len(self.subsets):
+            return self  # the best option has never lost beyond rounding, or the first rounds were cut short
+        variance = self.summaries[ALL_INPUTS].summary.variance
+        has_noise = bool((variance[NOISE] > _NEGLIGIBLE_NOISE * variance[UPPER]).any())
+        pooled = cross_fit.summarize(self.subsets, kept, best, has_noise)
+        bounds = {k: estimate_bounds(pooled[k], self.jumps, self.rule.confidence_level) for k in pooled}
+        if pooled and sum(bounds[k].half_width - self.bounds[k].half_width for k in pooled) < 0:
+            return replace(self, bounds=bounds, pooled=pooled)
+        return self
 
     def add_estimates(self, analysis: Analysis, is_paired: bool) -> None:
         """Add EVPI and the EVPPIs, which are the default targets, and then the options' benefits."""
         contributions: dict[str, ErrorContributions] = {}
+        summaries = self.pooled or self.summaries
         for name, k in self.subsets.by_name.items():
             if k not in self.bounds:
                 analysis.estimates[name] = Estimate()
                 continue
             bounds = self.bounds[k]
             analysis.estimates[name] = bounds.estimate
-            contributions[name] = ErrorContributions(bounds.errors, self.summaries[k].rounds)
+            contributions[name] = ErrorContributions(bounds.errors, summaries[k].rounds)
             value = bounds.estimate.value or 0.0
             bias_bounds = max(value - bounds.lower, 0.0), max(bounds.upper - value, 0.0)
             analysis.pairing.bias_bounds[name] = bias_bounds  # for the differences in a sweep
 
-        evpi_summary = self.summaries[ALL_INPUTS]
+        evpi_summary = summaries[ALL_INPUTS]
         benefits = mean_benefits(evpi_summary, self.jumps)
         figures = benefits.interval_arrays(self.rule.confidence_level)
         for option, name in enumerate(benefit_names(self.outputs)):
@@ -169,11 +187,15 @@ class EvppiFindings:
     def _subset_details(self, k: int) -> JsonObject:
         """Return the loop sizes and the bounds of subset k, under their public keys."""
         subset = self.summaries[k]
+        summary, outer, inner = subset.summary, subset.points, 2 * subset.loops.inner
+        if self.pooled:
+            summary = self.pooled[k].summary
+            outer, inner = summary.rows, 1
         return {
-            "outer": subset.points,
-            "inner": 2 * subset.loops.inner,
-            "sets": subset.summary.randomizations,
-            "shared": subset.loops.is_shared,
+            "outer": outer,
+            "inner": inner,
+            "sets": summary.randomizations,
+            "shared": subset.loops.is_shared or bool(self.pooled),
             "lower": self.bounds[k].lower,
             "upper": self.bounds[k].upper,
         }

@@ -71,6 +71,10 @@ class OrthogonalArrays(NamedTuple):
                 columns |= block.at(by_call.T)
         return columns
 
+    def uniforms_by_call(self) -> Array:
+        """Return the uniforms behind every call's inputs, with shape (coordinates, arrays, q**2)."""
+        return np.take_along_axis(self.uniforms, self.strata, axis=2)
+
     def group_by_stratum(self, values: Array, coordinate: int) -> Array:
         """Regroup ``values`` of shape (options, arrays, q**2) as (options, arrays, q strata, q calls)."""
         call_order = self.strata[coordinate].argsort(axis=1, kind="stable")

@@ -17,6 +17,7 @@ from distsim.experiments.information import regrets
 from distsim.experiments.information.design import EvppiRound, RoundPlan
 from distsim.experiments.information.orthogonal_arrays import OrthogonalArrays
 from distsim.experiments.information.subsets import InputSubsets
+from distsim.experiments.shared.uncertain import kept_calls
 from distsim.experiments.shared.uncertain.calls import (
     ChosenOutputs,
     RoundCalls,
@@ -46,6 +47,9 @@ class _InnerMeans(NamedTuple):
 
     by_subset: list[Array]  # the mean net benefits, each with shape (options, rows, outer points in a row)
     largest_regret: Array  # in any one call, with shape (options, rows)
+    # These are of the last batch of calls, which in a round that keeps its calls is the only one.
+    values: Array  # with shape (options, rows, calls)
+    uniforms: Array | None  # with shape (coordinates, rows, calls); None if they are not needed
 
 
 class RegretSampler(RoundSampler[RoundPlan]):
@@ -86,6 +90,8 @@ class RegretSampler(RoundSampler[RoundPlan]):
             copies = np.array(np.broadcast_arrays(*pair))  # a copy has one output if no call had succeeded
             by_point = regrets.point_statistics(copies, are_at_one_point=not is_shared)
             statistics += [*by_point.mean(axis=-1), largest_regret]
+        if any(round_.kept_counts(self.subsets.prior.dimension, len(calls.names))):
+            return kept_calls.append(np.array(statistics), *_calls_to_keep(first, second))
         return np.array(statistics)
 
     def _outer_points(self, round_: EvppiRound, seed: int, calls: RoundCalls) -> _OuterPoints:
@@ -135,7 +141,8 @@ class RegretSampler(RoundSampler[RoundPlan]):
             total = total + batch_total
             count = count + batch_count
             largest_regret = np.fmax(largest_regret, regrets.largest_in_one_call(values))
-        return _InnerMeans([mean_or_nan(total, count)[..., None]], largest_regret)
+        means = [mean_or_nan(total, count)[..., None]]
+        return _InnerMeans(means, largest_regret, values, uniforms.reshape(-1, *values.shape[1:]))
 
     def _shared_copy(self, round_: EvppiRound, seed: int, copy: int, calls: RoundCalls) -> _InnerMeans:
         """Make the calls of one orthogonal array in each row, and average them by each subset's strata."""
@@ -147,7 +154,20 @@ class RegretSampler(RoundSampler[RoundPlan]):
         values = calls.run_batch(_model_streams(round_, seed), stream_indices, arrays.inputs(prior))
         coordinates = [self.subsets[k].learnt_coordinates[0] for k in round_.subsets]
         means = [average_successes(arrays.group_by_stratum(values, coordinate)) for coordinate in coordinates]
-        return _InnerMeans(means, regrets.largest_in_one_call(values))
+        uniforms = arrays.uniforms_by_call() if round_.may_keep_calls else None
+        return _InnerMeans(means, regrets.largest_in_one_call(values), values, uniforms)
+
+
+def _calls_to_keep(first: _InnerMeans, second: _InnerMeans) -> tuple[Array, Array]:
+    """Return the values and the uniforms of both copies' calls, in the shapes of ``KeptRound``.
+
+    A NaN would fail its whole row, so a failed call is marked by negative uniforms instead.
+    """
+    assert first.uniforms is not None and second.uniforms is not None
+    values = np.concatenate(np.broadcast_arrays(first.values, second.values), axis=-1)
+    uniforms = np.concatenate([first.uniforms, second.uniforms], axis=-1)
+    uniforms[:, np.isnan(values[0])] = -1.0
+    return np.nan_to_num(values).transpose(2, 0, 1), np.concatenate(uniforms.transpose(0, 2, 1))
 
 
 def _model_streams(round_: EvppiRound, seed: int) -> Streams:

@@ -9,13 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, optional, record, sequence
+from distsim.engine.schema import (
+    ARRAY,
+    FLAG,
+    INTEGER,
+    REAL,
+    attribute,
+    optional,
+    record,
+    sequence,
+    with_default,
+)
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.engine.stages.evidence import StageSample
+from distsim.experiments.information import regrets
 from distsim.experiments.information.design import EvppiRound, LoopSizes, RoundPlan
 from distsim.experiments.information.regrets import BENEFIT, LARGEST, LOWER, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
-from distsim.experiments.shared.uncertain import round_summary
+from distsim.experiments.shared.uncertain import kept_calls, round_summary
+from distsim.experiments.shared.uncertain.kept_calls import KeptRound
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.stats import Array, rounding
 
@@ -49,6 +61,28 @@ class SubsetSummary(NamedTuple):
     def calls(self) -> int:
         return self.summary.rows * self.loops.calls_per_row
 
+    @property
+    def draws(self) -> int:
+        """Return the draws of an unlearnt input. An orthogonal array makes one for each point and copy."""
+        return 2 * self.points if self.loops.is_shared else self.calls
+
+    @property
+    def upper_weight(self) -> float:
+        return regrets.upper_weight(self.loops.is_shared)
+
+
+class PooledSummary(NamedTuple):
+    """The summary that ``cross_fit.py`` makes for one subset, in which each call of the run is a row."""
+
+    summary: RoundSummary  # with a pool in the place of each randomization
+    points: int  # the fewest distinct values that any coordinate took
+    upper_weight: float  # of the upper bound, in the estimate
+    rounds: tuple[int, ...] = ()  # the same for all the subsets, since they share their calls
+
+    @property
+    def draws(self) -> int:
+        return self.points
+
 
 class RegretJumps(NamedTuple):
     """The sizes of rare jumps in each option's regret, as arrays of shape (options,).
@@ -67,6 +101,7 @@ class EvppiState(NamedTuple):
     by_subset: tuple[SubsetSummary | None, ...]  # None for a subset that has had no round yet
     largest_regret: Array = np.zeros(1)  # of each option, in any one call of any round
     pending: RoundPlan = ()
+    kept: tuple[KeptRound, ...] = ()  # the calls of all the rounds that kept them
 
     @property
     def summaries(self) -> dict[int, SubsetSummary]:
@@ -150,6 +185,7 @@ _ROUND_SCHEMA = record(
     adds=attribute("is_extension", FLAG),
     number=INTEGER,
     first_call=INTEGER,
+    may_keep_calls=with_default(FLAG, False),
 )
 _SUBSET_SCHEMA = record(
     "measured question",
@@ -165,5 +201,6 @@ _STATE_SCHEMA = record(
     measured=attribute("by_subset", sequence(optional(_SUBSET_SCHEMA))),
     largest=attribute("largest_regret", ARRAY),
     agenda=attribute("pending", sequence(_ROUND_SCHEMA)),
+    kept=kept_calls.SCHEMA,
 )
 SCHEMAS = StageSchemas(setting=sequence(_ROUND_SCHEMA), result=_STATE_SCHEMA)

@@ -70,6 +70,41 @@ class InputSubsets:
             if k != ALL_INPUTS and subset.prior is self.prior and len(subset.learnt_coordinates) == 1
         )
 
+    def convert(self, uniforms: Array, source: int, target: int) -> Array | None:
+        """Return the uniforms that give the same inputs in subset ``target`` as these do in ``source``.
+
+        Their shape is (coordinates, points). Return None if a Dirichlet distribution was rebuilt for either.
+        """
+        converted = uniforms.copy()
+        blocks = self.prior.blocks, self[source].prior.blocks, self[target].prior.blocks
+        for coordinates, original, old, new in zip(self.prior.coordinates, *blocks, strict=True):
+            if old is new:
+                continue
+            assert isinstance(original, MultivariateInputs)  # no other kind is rebuilt
+            if type(original.distribution).__name__ != multivariate.NORMAL_CLASS_NAME:
+                return None
+            converted[coordinates] = _rotate(uniforms[coordinates], old, new)
+        return converted
+
+
+def _rotate(uniforms: Array, old: InputDistribution, new: InputDistribution) -> Array:
+    """Convert uniforms between two forms of one normal distribution, mean + F z and mean + G z.
+
+    F F' = G G', so F = G Q for an orthogonal Q, which is U V' if U S V' is the singular value decomposition
+    of G' F. Then Q z is standard normal again, even if the covariance is singular.
+    """
+    from scipy.special import ndtr, ndtri
+
+    def factor(block: InputDistribution) -> Array:
+        at_axes = block.at(ndtr(np.vstack([np.zeros(block.dimension), np.eye(block.dimension)])))
+        loadings = np.array([at_axes[name][1:] - at_axes[name][0] for name in old.names])
+        scales = np.sqrt((loadings**2).sum(axis=1, keepdims=True))  # so that the inputs' units do not matter
+        return np.asarray(loadings / np.where(scales > 0, scales, 1.0))
+
+    u, _, v_transposed = np.linalg.svd(np.einsum("ki,kj->ij", factor(new), factor(old)))
+    rotation = np.einsum("ik,kj->ij", u, v_transposed)
+    return np.asarray(ndtr(np.einsum("ij,jn->in", rotation, ndtri(uniforms))))
+
 
 def _condition_on(prior: IndependentInputs, members: frozenset[str]) -> InputSubset:
     """Return the subset of these inputs, with any block of dependent inputs that it splits rebuilt."""

@@ -17,6 +17,7 @@ that is small enough, and later rounds use it as a control variate.
 - ``design`` has the groups, the settings of a round, the layout of a row, and their checkpoint format.
 - ``sampler`` makes a row's calls, and ``products`` turns them into unbiased estimates of the variances.
 - ``surrogate`` fits and evaluates the polynomial.
+- ``cross_fit`` uses all the rows of a small run both to fit it and to estimate.
 - ``constants`` finds the outputs that vary only by rounding.
 - ``indices`` forms the ratios of the variances, with their intervals.
 - ``planner`` chooses the size of the next round.

@@ -7,7 +7,8 @@ A surrogate is a polynomial that serves as a control variate. For each output, a
 1. the four statistics that ``products.py`` numbers;
 2. each group's first-order variance, and then each group's total variance;
 3. if the round gives training data for a surrogate: the changes in the output from A to B and to each mixed
-   point, and then the uniforms behind A and B.
+   point, and then the uniforms behind A and B;
+4. if the round keeps its calls: the output at every point in both copies, and then those uniforms.
 """
 
 from collections.abc import Mapping
@@ -22,7 +23,8 @@ from distsim.errors import InputError
 from distsim.experiments.sensitivity.products import FIRST_GROUP, NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate, TrainingData
 from distsim.experiments.shared import inputs
-from distsim.experiments.shared.uncertain import round_summary
+from distsim.experiments.shared.uncertain import kept_calls, round_summary
+from distsim.experiments.shared.uncertain.kept_calls import KeptRound
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.inputs import checks
 from distsim.models.outputs import Names
@@ -47,6 +49,7 @@ class SensitivityRound(NamedTuple):
     is_extension: bool = False  # whether its randomizations join the last round's, instead of replacing them
     number: int = 0  # of the stage, which gives it random numbers of its own
     first_call: int = 0  # the calls made before it, so that a seeded model gets new seeds
+    may_keep_calls: bool = False  # whether it was planned under a small limit
 
     @property
     def rows(self) -> int:
@@ -60,6 +63,7 @@ class SensitivityState(NamedTuple):
     summary: RoundSummary
     training: TrainingData | None = None  # for the next round's surrogate
     rounding: Array | None = None  # each output's largest change that counts as rounding error
+    kept: tuple[KeptRound, ...] = ()  # the calls of all the rounds that kept them
 
     @property
     def has_varied(self) -> Array:
@@ -91,7 +95,8 @@ class PickFreezeDesign:
         self.statistic_count = FIRST_GROUP + 2 * len(self.groups)  # in a row, without the training data
         self.group_statistics = range(FIRST_GROUP, self.statistic_count)
         # The training data are the changes to B and to each mixed point, and the uniforms of A and B.
-        self._width_with_training = self.statistic_count + len(self.groups) + 1 + 2 * prior.dimension
+        self.width_with_training = self.statistic_count + len(self.groups) + 1 + 2 * prior.dimension
+        self.kept_counts = 2 * (len(self.groups) + 2), 2 * prior.dimension  # of values and uniforms in a row
 
     def calls_per_row(self, replicates: int = 0) -> int:
         """Return the cost of a row in a round with so many replicates."""
@@ -99,16 +104,22 @@ class PickFreezeDesign:
         return 2 * replicates * points if replicates else points + 1
 
     def has_training_data(self, round_: SensitivityRound, outputs: int) -> bool:
-        """Return whether this round's rows end with training data.
+        """Return whether this round's rows hold training data.
 
         The fit needs the rows themselves, which the engine keeps only up to ``summary.leaf_size_for``.
         """
-        max_rows = min(summary.leaf_size_for(self._width_with_training * outputs), _MAX_TRAINING_ROWS)
+        max_rows = min(summary.leaf_size_for(self.width_with_training * outputs), _MAX_TRAINING_ROWS)
         return round_.rows <= max_rows and outputs <= _MAX_TRAINING_OUTPUTS and not round_.is_extension
+
+    def keeps_calls(self, round_: SensitivityRound, outputs: int) -> bool:
+        """Return whether this round's rows end with their calls."""
+        width = self.width_with_training + sum(self.kept_counts)
+        return round_.may_keep_calls and kept_calls.can_keep(round_.rows, width, outputs)
 
     def row_width(self, round_: SensitivityRound, outputs: int) -> int:
         """Return how many numbers a row of this round holds for each output."""
-        return self._width_with_training if self.has_training_data(round_, outputs) else self.statistic_count
+        width = self.width_with_training if self.has_training_data(round_, outputs) else self.statistic_count
+        return width + sum(self.kept_counts) * self.keeps_calls(round_, outputs)
 
 
 def _complete_groups(user_groups: Mapping[str, Names], names: Names) -> dict[str, Names]:
@@ -143,6 +154,7 @@ _ROUND_SCHEMA = record(
     replicates=INTEGER,
     surrogate=optional(record("surrogate", Surrogate, outputs=ARRAY, factors=ARRAY, coefficients=ARRAY)),
     adds=attribute("is_extension", FLAG),
+    may_keep_calls=with_default(FLAG, False),
 )
 _STATE_SCHEMA = record(
     "measured round",
@@ -151,5 +163,6 @@ _STATE_SCHEMA = record(
     sets=attribute("summary", round_summary.SCHEMA),
     lesson=attribute("training", optional(record("lesson", TrainingData, a=ARRAY, b=ARRAY, changes=ARRAY))),
     rounding=with_default(optional(ARRAY), None),
+    kept=kept_calls.SCHEMA,
 )
 SCHEMAS = StageSchemas(setting=_ROUND_SCHEMA, result=_STATE_SCHEMA)

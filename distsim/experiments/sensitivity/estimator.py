@@ -1,7 +1,7 @@
 """This module is the driver's side of a sensitivity analysis: it starts the rounds and reports the indices.
 
 A round is one stage of randomized Sobol points. The estimates rest on the largest round so far, together with
-any later rounds that added randomizations to it.
+any later rounds that added randomizations to it. The last analysis of a small run rests on all its rounds.
 """
 
 from dataclasses import dataclass, field
@@ -21,12 +21,19 @@ from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout, successful_rows
 from distsim.errors import InputError
-from distsim.experiments.sensitivity import constants, design, planner
+from distsim.experiments.sensitivity import constants, cross_fit, design, planner
 from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
 from distsim.experiments.sensitivity.indices import OutputSensitivity, estimate_indices, index_names
 from distsim.experiments.sensitivity.products import NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import TrainingData
-from distsim.experiments.shared.uncertain import failed_inputs, rare_inputs, reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import (
+    failed_inputs,
+    kept_calls,
+    rare_inputs,
+    reporting,
+    round_summary,
+    rounds,
+)
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.experiments.shared.uncertain.rounds import MIN_RANDOMIZATIONS
@@ -46,6 +53,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
 
     design: PickFreezeDesign
     are_outputs_named: bool  # whether the user chose the outputs, in which case each must vary
+    is_vectorized: bool
     # The last state's indices, which its analysis, the next plan and the final analysis all need.
     _cache: list[tuple[SensitivityState, StoppingRule, _ByOutput]] = field(default_factory=list)
 
@@ -106,7 +114,12 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             round_ = planner.first_round(self.design, rule, self)
         if round_ is None:
             return None
-        round_ = round_._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
+        least_calls = MIN_RANDOMIZATIONS * self.design.calls_per_row()
+        round_ = round_._replace(
+            number=evidence.finished.stages,
+            first_call=int(evidence.cost),
+            may_keep_calls=kept_calls.is_small_run(least_calls, self.design.prior.dimension, rule, self),
+        )
         cost = RowCost(self.design.calls_per_row(round_.replicates))
         return Stage(round_, round_.rows, cost, InterimAnalyses.NEVER)
 
@@ -117,10 +130,13 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         sample, earlier = evidence.sample, evidence.finished.results
         if sample is None or (summary := self._summarize(sample)) is None:
             return earlier
+        kept = earlier[0].kept if earlier else ()
+        if self.design.keeps_calls(sample.setting, len(sample.names)):
+            kept += (kept_calls.read(sample, sample.setting.replicates, *self.design.kept_counts),)
         if sample.setting.is_extension:
-            return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
+            return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary), kept=kept),)
         rounding = self._rounding_bounds(evidence)
-        return (SensitivityState(sample.setting, summary, self._training_data(sample), rounding),)
+        return (SensitivityState(sample.setting, summary, self._training_data(sample), rounding, kept),)
 
     def _rounding_bounds(self, evidence: SensitivityEvidence) -> Array | None:
         """Return each output's largest change that counts as rounding error, which the first round fixes."""
@@ -140,11 +156,12 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         return summary.select(slice(self.design.statistic_count)) if summary else None
 
     def _training_data(self, sample: StageSample[SensitivityRound]) -> TrainingData | None:
-        """Return the training data at the end of this round's rows, or None if they have none."""
+        """Return the training data in this round's rows, or None if they have none."""
         if sample.raw_rows is None or not self.design.has_training_data(sample.setting, len(sample.names)):
             return None
         rows = successful_rows(sample.raw_rows)
-        training = rows.reshape(-1, len(sample.names), rows.shape[1])[self.design.statistic_count :]
+        training = rows.reshape(-1, len(sample.names), rows.shape[1])
+        training = training[self.design.statistic_count : self.design.width_with_training]
         changes, uniforms = np.split(training, [len(self.design.groups) + 1])
         a, b = np.split(uniforms[:, 0], 2)  # every output has the same uniforms
         return TrainingData.from_first_rows(a, b, changes)
@@ -164,6 +181,18 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     def _call_count(self, state: SensitivityState) -> int:
         return state.summary.rows * self.design.calls_per_row(state.round.replicates)
 
+    def _cross_fitted(self, state: SensitivityState) -> SensitivityState:
+        """Return the state with the summary of all the kept rows, if they are most and a surrogate helps."""
+        calls = sum(len(round_.pools) * self.design.calls_per_row(round_.variant) for round_ in state.kept)
+        if calls < self._call_count(state):
+            return state
+        fitted = cross_fit.summarize(self.design, state.kept, self.is_vectorized)
+        if fitted is None:
+            return state
+        summary, surrogate = fitted
+        summary = summary._replace(tail_index=state.summary.tail_index)
+        return state._replace(round=state.round._replace(surrogate=surrogate), summary=summary)
+
     def _indices(self, outputs: Names, state: SensitivityState, rule: StoppingRule) -> _ByOutput:
         """Return each output's indices, and compute them only if the state or the rule has changed."""
         for last_state, last_rule, by_output in self._cache:
@@ -181,9 +210,12 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         outputs, state = evidence.names, self._current_state(evidence)
         if outputs is None or state is None:
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
+        is_at_limit = rounds.has_ended_at_limit(evidence.stop_reason)
+        if is_at_limit:
+            state = self._cross_fitted(state)
         analysis = Analysis(cost=evidence.cost)
         by_output = self._indices(outputs, state, rule)
-        if rounds.has_ended_at_limit(evidence.stop_reason):  # so that the allowance never affects the plan
+        if is_at_limit:  # the allowance for steps never affects which calls a run makes
             by_output = by_output | {
                 name: estimate_indices(self.design, state.summary, j, True, squared_step, rule)
                 for j, name in enumerate(outputs)

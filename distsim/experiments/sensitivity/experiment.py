@@ -84,5 +84,7 @@ class Sensitivity(Experiment):
         inputs.check_model_accepts(prior.names, chosen.model.signature, self._params)
         groups = {name: tuple(members) for name, members in (self.groups or {}).items()}
         design = PickFreezeDesign(prior, groups)
-        estimator = SobolIndices(design, are_outputs_named=self.of is not None)
+        estimator = SobolIndices(
+            design, are_outputs_named=self.of is not None, is_vectorized=chosen.model.vectorized
+        )
         return StagedProcedure(PickFreezeSampler(chosen, design), estimator)

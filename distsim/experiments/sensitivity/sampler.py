@@ -11,6 +11,7 @@ import numpy as np
 
 from distsim.experiments.sensitivity import products
 from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound
+from distsim.experiments.shared.uncertain import kept_calls
 from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls, average_successes
 from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundSampler
 from distsim.sampling.sobol import SobolPoints
@@ -33,7 +34,7 @@ class PickFreezeSampler(RoundSampler[SensitivityRound]):
         return setting.rows, min(CALLS_PER_BATCH // calls_per_point, _MAX_VALUES_PER_BLOCK // values_per_row)
 
     def _statistics(self, setting: SensitivityRound, seed: int, calls: RoundCalls) -> Array | None:
-        """Return the block's statistics, followed by the training data if this round gives any."""
+        """Return the block's statistics, followed by any training data and kept calls."""
         design = self.design
         point_of_row, randomization_of_row = np.divmod(calls.indices, setting.randomizations)
         sobol = SobolPoints(Streams(seed, f"points/{setting.number}"))
@@ -51,11 +52,12 @@ class PickFreezeSampler(RoundSampler[SensitivityRound]):
         outputs = len(calls.names)
         control = design.basis.control(setting.surrogate, a, b, outputs) if setting.surrogate else None
         statistics = products.row_statistics(values, setting.replicates, control, self._is_vectorized)
-        if not design.has_training_data(setting, outputs):
-            return statistics
-        copy_1, copy_2 = products.changes_from_a(values)
-        uniforms_by_output = np.repeat(uniforms[:, None], outputs, axis=1)
-        return np.concatenate([statistics, (copy_1 + copy_2) / 2, uniforms_by_output])
+        if design.has_training_data(setting, outputs):
+            copy_1, copy_2 = products.changes_from_a(values)
+            statistics = kept_calls.append(statistics, (copy_1 + copy_2) / 2, uniforms)
+        if design.keeps_calls(setting, outputs):
+            statistics = kept_calls.append(statistics, np.concatenate(values), uniforms)
+        return statistics
 
     def _inputs_by_point(self, a: Array, b: Array, repeats: int) -> Iterator[Columns]:
         """Yield the inputs at A, at B and at each mixed point, with every row's repeated so many times."""

@@ -14,6 +14,8 @@ A run grows by rounds. A larger round replaces the one before, or a small one ad
 - ``failed_inputs`` tests whether skipped failures depend on the inputs.
 - ``rare_inputs`` holds a run back until it has drawn the rare values of its discrete inputs.
 - ``round_summary`` holds what the driver keeps of a round.
+- ``kept_calls`` keeps the single calls of a small run, for its last analysis.
+- ``polynomials`` has the terms from which a surrogate of the model is fitted.
 - ``reporting`` fills in the parts of an analysis that are the same for both experiments.
 - ``presenter`` ranks the estimates in tables and bar charts.
 """

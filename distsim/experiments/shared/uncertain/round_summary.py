@@ -144,3 +144,22 @@ def summarize(
         squared_jump=variance * (kurtosis + 3),
         tail_index=tail_index,
     )
+
+
+def summarize_rows(statistics: Array, randomization_of_row: Array) -> RoundSummary:
+    """Summarize an array of shape (statistics, outputs, rows), with no check of its tails."""
+    shape = statistics.shape[:-1]
+    basis = SummaryLayout(width=shape[0] * shape[1]).basis
+    moments = basis.reduce(np.ascontiguousarray(statistics.reshape(-1, len(randomization_of_row))))
+    variance, skewness, kurtosis = (array.reshape(shape) for array in basis.marginals(moments))
+    numbers, counts = np.unique(randomization_of_row, return_counts=True)
+    means = [statistics[..., randomization_of_row == number].mean(axis=-1) for number in numbers]
+    return RoundSummary(
+        counts=counts,
+        means=np.stack(means, axis=-1),
+        variance=variance,
+        skewness=skewness,
+        high=statistics.max(axis=-1),
+        squared_jump=variance * (kurtosis + 3),
+        tail_index=np.full(shape, np.nan),
+    )
