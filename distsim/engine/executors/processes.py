@@ -3,7 +3,7 @@
 import threading
 from queue import SimpleQueue
 
-from distsim.engine.executors.base import CRASHED, LostTask, TaskOutcome, Ticket
+from distsim.engine.executors.base import CRASHED, LostTask, TaskOutcome, Ticket, cores
 from distsim.engine.executors.child import ChildProcess, StartupMessage
 from distsim.engine.executors.local import LocalExecutor, LocalTicket, drain
 from distsim.engine.executors.shipping import Shipment
@@ -33,6 +33,8 @@ class ProcessExecutor(LocalExecutor):
         self.notes += shipment.notes
         self.slots, self.name = 0, "processes"
         self.permits = threading.Semaphore(max_processes)  # one for each task that may run at once
+        # If more processes than cores loaded the model together, none would be ready until all were.
+        self._start_turns = threading.Semaphore(cores())
         self._shipment, self._max_processes = shipment, max_processes
         self._startup = StartupMessage(shipment)
         self._threads = max(int(cpus), 1)
@@ -59,9 +61,13 @@ class ProcessExecutor(LocalExecutor):
     def _feed(self) -> None:
         """Keep one process supplied with tasks, and replace it whenever it dies."""
         is_first_child = True
-        while child := self._start():
+        while child := self._start_in_turn():
             try:
-                if error := child.wait_until_loaded():
+                try:
+                    error = child.wait_until_loaded()
+                finally:
+                    self._start_turns.release()
+                if error:
                     self._error = error
                     return
                 with self._lock:
@@ -80,6 +86,14 @@ class ProcessExecutor(LocalExecutor):
                 with self._lock:
                     self._children.remove(child)
                 child.close()
+
+    def _start_in_turn(self) -> ChildProcess | None:
+        """Start a process once a core is free to load it. If there is one, the caller must end its turn."""
+        self._start_turns.acquire()
+        child = self._start()
+        if child is None:
+            self._start_turns.release()
+        return child
 
     def _start(self) -> ChildProcess | None:
         """Start a process. Return None if the executor is closed, or if the start failed."""
