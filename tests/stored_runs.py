@@ -6,12 +6,14 @@ It stores each run three times: finished, interrupted at its start, and interrup
 
 import shutil
 import tempfile
+import time
 from pathlib import Path
 from unittest.mock import patch
 
 import numba
 import numpy as np
 from scipy import stats
+from support import interrupted_after
 
 import distsim
 from distsim.engine.driver import Driver
@@ -195,7 +197,22 @@ def count_tasks(kind, interrupt_after=None, **more):
     return len(received)
 
 
+def unhurried(rng, theta):
+    time.sleep(0.03)
+    return theta**2 + rng.normal()
+
+
+SLOW = distsim.Derivative(unhurried, 1.0)
+
+
+def write_slow_run(out):
+    """Store a run that is interrupted after three calls, which is before its first row counts."""
+    with interrupted_after(3):
+        distsim.run(SLOW, n=32, seed=1, workers=1, out=out, name="slow")
+
+
 def write(out):
+    write_slow_run(out)
     distsim.analyze(np.arange(100) % 7, out=out, name="analysis")
     for kind in RUNS:
         tasks = count_tasks(kind, out=out, name=kind)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from cases import CASES
-from stored_runs import IN_FORMAT_1, RUNS, blocks, perform
+from stored_runs import IN_FORMAT_1, RUNS, SLOW, blocks, perform
 from support import ROOT
 
 import distsim
@@ -58,6 +58,18 @@ def test_each_kind(kind, store, tmp_path):
         same(again.drop(columns=left_out), fresh.drop(columns=left_out))
 
 
+@pytest.mark.parametrize("store", VERSIONS[2:], indirect=True)
+def test_stored_calls_are_not_made_again(store, monkeypatch):
+    run_id, sleeps = distsim.load(store, "slow").run_id, []
+    monkeypatch.setattr("time.sleep", sleeps.append)
+    monkeypatch.setattr("distsim.engine.driver.Driver.check_reproducibility", lambda *args, **options: [])
+    fresh = distsim.run(SLOW, n=32, seed=1, workers=1)
+    fresh_calls = sleeps.count(0.03)
+    resumed = distsim.run(SLOW, workers=1, out=store, resume=run_id)
+    assert sleeps.count(0.03) - fresh_calls == fresh_calls - 3
+    assert resumed.estimate.value == pytest.approx(fresh.estimate.value, rel=1e-6)
+
+
 def test_a_changed_model_is_refused(tmp_path):
     changed = distsim.Replications(lambda rng, size: 2 * blocks(rng, size), vectorized=True)
     shutil.unpack_archive(Path(__file__).parent / "format_1.zip", tmp_path)
@@ -85,8 +97,9 @@ def test_the_schema_is_the_one_written_down():
     header = written.pop("header")
     assert written == stored_records()
     with ZipFile(Path(__file__).parent / f"format_{FORMAT_VERSION}.zip") as archive:
-        name = next(name for name in archive.namelist() if name.endswith(".npz"))
-        assert set(checkpoints.loads(archive.read(name)).header) == set(header)
+        # Only a sweep or a selection has a roster, and only `Replications` has options that may be added.
+        name = max(name for name in archive.namelist() if "/checkpoint-" in name)
+        assert set(checkpoints.loads(archive.read(name)).header) - {"roster", "addable"} == set(header)
 
 
 def test_an_older_store_takes_new_runs_into_the_same_tables(tmp_path):
