@@ -47,9 +47,6 @@ _MAX_BUFFERED_PER_TASK = 64
 _CRASHES_TO_BLAME_TASK = 3  # fewer crashes may be the fault of the machines that ran the task
 # A slow model's results may wait until their records take this much, since its stragglers can last for hours.
 _MAX_JOURNAL_BYTES = 512 * 2**20
-# If a runner's first row has not come back after this long, its rows are taken to be that slow. A shorter
-# time would start workers for many a fast model whose first call imports a library.
-_SLOW_START_SECONDS = 0.25
 _MIN_ROWS_LEFT = 30  # a slow run whose end is unknown is expected to need at least a tolerance's minimum
 
 
@@ -151,7 +148,7 @@ class Driver:
         now = self.executor.now()
         ages = [now - start for start in self._started_at.values()]
         is_untimed = not any(queue.sizer.tasks_timed for queue in self._sample_active()[0])
-        if not (self._is_any_slow() or (is_untimed and max(ages, default=0) > _SLOW_START_SECONDS)):
+        if not (self._is_any_slow() or (is_untimed and max(ages, default=0) > self.executor.task_seconds)):
             return None
         counted = self._journal.counted
         return SlowCalls(counted + len(self._journal.records), counted, sorted(ages, reverse=True))
@@ -188,27 +185,39 @@ class Driver:
         """Return an estimate of the seconds that one worker would need for all the remaining work."""
         sample, weight = self._sample_active()
         total = weight * sum(map(self._seconds_left_of, sample))
-        total = max(
-            total - self._journal.seconds, min(total, sum(queue.sizer.seconds_per_call for queue in sample))
-        )
+        # The finished calls are not left to do, but each runner has at least one more.
+        last_calls = min(total, sum(queue.sizer.seconds_per_call for queue in sample))
+        total = max(total - self._journal.seconds, last_calls)
         return min(total, self.seconds_left() * self.executor.slots)
 
     def _seconds_left_of(self, queue: RunnerQueue) -> float:
         """Return an estimate of the seconds that one worker would need for a runner's uncounted rows."""
-        runner, elapsed = queue.runner, self.executor.now() - self._created_at
+        runner, now = queue.runner, self.executor.now()
         done, projected = runner.progress()
-        is_timed = queue.sizer.is_warm or (queue.is_slow and queue.sizer.tasks_timed)
-        sizer = queue.sizer if is_timed else self._typical_sizer
+        sizer = queue.sizer if queue.sizer.is_warm else self._typical_sizer
         if sizer and projected < inf:
             return sizer.seconds_for(projected - done)
         if sizer and self.seconds is not None and not runner.rule.sequential:
             return inf  # only the time limit ends this run
-        is_starting = not (sizer or queue.sizer.tasks_timed or runner.sampler.compiled)
-        if queue.is_slow or (is_starting and queue.pending and elapsed > _SLOW_START_SECONDS):
+        row_seconds = sizer.seconds_for(runner.row_size()) if sizer else self._first_row_seconds(queue)
+        if row_seconds and (queue.is_slow or not sizer):
             rows_done, rows_projected = done / runner.row_size(), projected / runner.row_size()
-            rows_left = rows_projected - rows_done if projected < inf else max(rows_done, _MIN_ROWS_LEFT)
-            return rows_left * (sizer.seconds_for(runner.row_size()) if sizer else elapsed)
-        return 2 * elapsed / len(self._active)  # with nothing to go by, expect twice the time that has passed
+            return row_seconds * (
+                rows_projected - rows_done if projected < inf else max(rows_done, _MIN_ROWS_LEFT)
+            )
+        return (
+            2 * (now - self._created_at) / len(self._active)
+        )  # with nothing to go by, twice the time so far
+
+    def _first_row_seconds(self, queue: RunnerQueue) -> float:
+        """Return how long a runner's first row has taken, or 0 if imports or compiling could explain that."""
+        seconds = 0.0
+        if queue.sizer.tasks_timed:
+            seconds = queue.sizer.seconds_for(queue.runner.row_size())
+        elif queue.pending:
+            first = queue.pending[0]
+            seconds = first.calls.seconds + self.executor.now() - first.submitted_at
+        return 0.0 if queue.runner.sampler.compiled or seconds < self.executor.slow_start_seconds else seconds
 
     def _adapt_executor(self) -> None:
         """Give the executor a new forecast if one is due, so that it can start or release workers."""
@@ -230,9 +239,8 @@ class Driver:
             if len(self._dispatcher) >= pause_at:
                 return True
             is_out_of_work = not ready and misses >= len(self._active)
-            if repeat.is_due(
-                self.executor.slots, is_out_of_work and len(self._in_flight) < self.executor.slots
-            ):
+            has_idle_worker = is_out_of_work and len(self._in_flight) < self.executor.slots
+            if repeat.is_due(self.executor.slots, has_idle_worker):
                 self._submit(repeat.issue())
             elif ready:
                 self._attempt(ready.popleft())
@@ -252,7 +260,7 @@ class Driver:
         slots = max(self.executor.slots, 1)  # a cluster may have none just now
         task = queue.next_task(0.0 if slow_calls.goes_call_by_call(queue) else task_seconds, slots)
         if task:
-            pending = PendingTask(queue, task)
+            pending = PendingTask(queue, task, submitted_at=self.executor.now())
             queue.pending.append(pending)
             if not slow_calls.must_hold(pending):
                 self._attempt(pending)

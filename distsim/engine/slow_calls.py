@@ -118,8 +118,7 @@ class SlowCallScheduler:
             should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
             return CallPlan(dict(known), only=NO_CALL if should_list and not is_next_call_new else None)
         is_fast = sizer.is_warm and sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
-        may_compile = queue.runner.sampler.compiled and not sizer.tasks_timed
-        if (is_fast or may_compile) and not known:
+        if is_fast and not known:
             return None
         seconds = _PAUSE_FACTOR * self._executor.task_seconds if sizer.tasks_timed else 0.0
         return CallPlan(dict(known), seconds + _SECONDS_PER_KNOWN_CALL * len(known))

@@ -76,6 +76,9 @@ class Executor(ABC):
     nodes = 1  # machines that run them
     task_seconds = 0.05  # a task's ideal duration: far above its overhead, yet little to lose at a stop
     min_slow_call_seconds = 0.02  # about 50 times the overhead of a task
+    # A first row that takes this long is reason to add workers. A shorter time would start processes for many
+    # a fast model whose first call imports a library.
+    slow_start_seconds = 0.25
     on_workers = False  # whether tasks go to other processes
     is_capped = False  # whether any task beyond `max_in_flight` would run at once, past the user's limit
     can_run_here = True  # False if a task needs what only the workers have

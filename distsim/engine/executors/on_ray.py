@@ -85,6 +85,7 @@ class RayExecutor(Executor):
     """An executor whose tasks are Ray tasks. Its slots follow the cluster as that grows and shrinks."""
 
     on_workers = True
+    slow_start_seconds = 30.0  # new nodes cost money, and no import takes this long
     min_slow_call_seconds = 0.05  # about 10 times what Ray takes to start a task and return its result
 
     def __init__(self, placement: Placement, address: str, workload: Workload) -> None:
