@@ -150,7 +150,10 @@ class SlowCallScheduler:
             calls.missing = report.missing
             self._continue(pending, have_subtasks_run=False)
             return None
-        return done._replace(seconds=calls.seconds, model_messages=calls.messages)
+        is_only_attempt = calls.missing is None
+        return (
+            done if is_only_attempt else done._replace(seconds=calls.seconds, model_messages=calls.messages)
+        )
 
     def _keep_records(self, pending: PendingTask, report: CallReport, said: MessageCounts | None) -> None:
         """Put an attempt's calls in the journal, and update the runner's speed with them."""
@@ -222,6 +225,9 @@ class SlowCallScheduler:
         """Drop from the journal the calls of every task that the runner has now counted."""
         queue, report = pending.queue, done.calls
         if not report and not (queue in self._runners and self._runners[queue].uncounted):
+            return
+        if report and not (pending.calls.known or self._journal.records):  # the usual case of a fast model
+            self._journal.counted += report.count
             return
         state, keys = self._runners[queue], list(pending.calls.known)
         call_count = len(keys) + (report.count - len(report.records) if report else 0)

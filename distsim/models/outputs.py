@@ -202,8 +202,11 @@ def join_batches(batches: Iterable[tuple[Rows, int]], names: Names | None) -> Ro
         if rows.data.shape[1] < wanted_count:
             joined.input_error = rows.input_error
             break
-    if pieces:
-        joined.data = concatenate_data(pieces, len(joined.names or ()))
+    width = len(joined.names or ())
+    if len(pieces) == 1 and len(pieces[0]) == width:
+        joined.data = np.ascontiguousarray(pieces[0])
+    elif pieces:
+        joined.data = concatenate_data(pieces, width)
     return joined
 
 
