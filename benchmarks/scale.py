@@ -26,6 +26,7 @@ from distsim.engine.stages.runner import StagedProcedure
 from distsim.engine.stages.sampler import ResultPart, Sampler
 from distsim.engine.stages.summary import MergeTreeNode
 from distsim.models.outputs import Rows
+from distsim.models.recording import CallReport
 from distsim.snapshot.graph import Snapshot
 
 LATENCY = 0.005  # each way
@@ -163,7 +164,8 @@ class Simulated(Executor):
             self.clock += self.overhead / 2
             if ticket not in self.cancelled:
                 self.seconds.setdefault(task.work[1:3], took)
-                ended.append((ticket, CompletedTask(run_task(kernel, task).result, took)))
+                calls = CallReport(count=int(task.size), seconds=took) if task.calls else None
+                ended.append((ticket, CompletedTask(run_task(kernel, task).result, took, calls=calls)))
         self.left = time.thread_time()
         return ended
 
