@@ -187,7 +187,7 @@ class Driver:
         total = weight * sum(map(self._seconds_left_of, sample))
         # The finished calls are not left to do, but each runner has at least one more.
         last_calls = min(total, sum(queue.sizer.seconds_per_call for queue in sample))
-        total = max(total - self._journal.seconds, last_calls)
+        total = max(total - self._journal.seconds, last_calls, self._slow_calls.waiting_seconds())
         return min(total, self.seconds_left() * self.executor.slots)
 
     def _seconds_left_of(self, queue: RunnerQueue) -> float:

@@ -9,6 +9,8 @@ from dataclasses import replace
 from statistics import median
 from typing import NamedTuple
 
+import numpy as np
+
 from distsim.engine import reproducibility
 from distsim.engine.executors.base import CompletedTask, TaskOutcome
 from distsim.engine.pending import PendingTask, RunnerQueue
@@ -99,6 +101,10 @@ class RepeatedCall:
         # If the repeat has another key, the call's own arguments vary, and so its outputs may too.
         repeat = next(iter(outcome.calls.records.values()), None)
         after = dict(zip(repeat.names or (), repeat.data, strict=False)) if repeat else {}
+        # An undefined output is one number or a whole curve, according to what its process has seen before.
+        before = {
+            name: values for name, values in before.items() if name in after or np.isfinite(values).any()
+        }
         differences = reproducibility.relative_differences(
             before, after, bool(original.attempt.guard.timeout)
         )

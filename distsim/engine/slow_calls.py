@@ -2,8 +2,8 @@
 
 Each attempt at a task has a plan that limits its calls (see models/recording.py). When the attempt returns,
 its calls go into the journal. If it has paused, the calls that it lacks are taken from the journal, or are
-made side by side by *subtasks*, and then the task is attempted again. A fast model's tasks have no plan, and
-take no part in any of this.
+made side by side by *subtasks*, and then the task is attempted again. A fast model's tasks never pause, and
+take no part in the rest.
 """
 
 from collections import defaultdict, deque
@@ -18,7 +18,7 @@ from distsim.models.call_records import CallKey
 from distsim.models.messages import MessageCounts, ModelMessage
 from distsim.models.recording import NO_CALL, CallPlan, CallReport
 
-# Rows that are quicker than this get no plan, since timing each call would add over 0.1% to them.
+# Rows that are quicker than this get no plan, unless their sampler can time them at almost no cost.
 _FAST_ROW_SECONDS = 1e-4
 # A task whose calls were expected to be quick pauses at this multiple of an ideal task's duration. A lower
 # one would often pause a task that is only a little late.
@@ -91,6 +91,10 @@ class SlowCallScheduler:
             return None
         return max(self._executor.slots - 1, 0) // (runner_count * self._runners[queue].calls_per_task)
 
+    def waiting_seconds(self) -> float:
+        """Return how long the slow calls that wait for a worker would take, judging by the last of them."""
+        return len(self.ready) * self.ready[-1].queue.sizer.seconds_per_call if self.ready else 0.0
+
     def must_hold(self, pending: PendingTask) -> bool:
         """Hold a new task back, and return True, if an abandoned task is still making a call of its rows."""
         state = self._runners.get(pending.queue)
@@ -117,8 +121,10 @@ class SlowCallScheduler:
             is_next_call_new = any(key not in known for key in pending.calls.missing or ())
             should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
             return CallPlan(dict(known), only=NO_CALL if should_list and not is_next_call_new else None)
-        is_fast = sizer.is_warm and sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
-        if is_fast and not known:
+        sampler = queue.runner.sampler
+        is_speed_known = sizer.has_timed_row_size and not sampler.has_several_models
+        is_fast = is_speed_known and sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
+        if is_fast and not known and not sampler.can_time_calls_cheaply:
             return None
         seconds = _PAUSE_FACTOR * self._executor.task_seconds if sizer.tasks_timed else 0.0
         return CallPlan(dict(known), seconds + _SECONDS_PER_KNOWN_CALL * len(known))

@@ -41,12 +41,18 @@ class TaskSizer:
         self._call_reports = 0
         self._timings = _Timings()
         self._row_size = 0.0  # the task size of one row (one sampling unit) of the current stage
+        self._timed_row_sizes: set[float] = set()
         self._timings_by_row_size: dict[float, _Timings] = {}
 
     @property
     def is_warm(self) -> bool:
         """Return whether the speed dates from after the first task, which pays for imports and compiling."""
         return self.tasks_timed > 1
+
+    @property
+    def has_timed_row_size(self) -> bool:
+        """Return whether the speed is warm, and has been measured on rows of the present size."""
+        return self.is_warm and self._row_size in self._timed_row_sizes
 
     def record(self, size: float, seconds: float, slots: int) -> None:
         """Update the speed with a finished task. ``slots`` is the number of tasks that run at once."""
@@ -59,6 +65,7 @@ class TaskSizer:
             new_seconds, new_size, max(old.largest_size, size), old.call_seconds, old.calls
         )
         self.tasks_timed += 1
+        self._timed_row_sizes.add(self._row_size)
 
     def record_calls(self, count: int, seconds: float, slots: int) -> None:
         """Update the mean time of a call of the model with this many calls that took ``seconds`` in all."""

@@ -19,6 +19,9 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
     one sampler can serve many runs.
     """
 
+    has_several_models = False  # whether its rows come from models whose speeds may differ widely
+    can_time_calls_cheaply = False  # whether it makes long batches of calls of a Python function
+
     def __init__(self, model: Model | None) -> None:
         self._model = model
         self.compiled = model is not None and model.compiled  # whether Numba compiles the model

@@ -47,6 +47,9 @@ _TRIAL_CALLS = 4
 # The streams whose states `run_loop` computes at a time. More would spread the fixed cost of doing so,
 # but waste more in a short loop.
 _STATES_PER_PAGE = 256
+# A batch with a deadline reads the clock after each of its first calls, and then less often. Reading it after
+# every call would add 6% to the shortest models.
+_CLOSELY_TIMED_CALLS, _CALLS_PER_CLOCK_READING = 128, 32
 
 NamedColumns = Mapping[str, Array]  # keyword arguments with an entry for each replication of one call
 NO_NAMED_COLUMNS: NamedColumns = MappingProxyType({})
@@ -146,7 +149,8 @@ class FunctionModel(Model):
         timed = self.timed
         clock = guard.cpu_clock
         cancelled = guard.thread_state.cancelled
-        deadline = calls.deadline
+        deadline = calls.deadline or 0.0
+        next_clock_reading = 1 if deadline else -1
         compound_count = len(self.reader.compound_outputs)
 
         rows = Rows(None, np.empty((0, 0)))
@@ -158,9 +162,11 @@ class FunctionModel(Model):
         for i, (rng_or_seed, leading, named_values) in enumerate(self._call_arguments(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
-            if deadline and i and perf_counter() > deadline + i * SLOW_CALL_SECONDS:
-                call_count = i
-                break
+            if i == next_clock_reading:
+                if perf_counter() > deadline + i * SLOW_CALL_SECONDS:
+                    call_count = i
+                    break
+                next_clock_reading += _CALLS_PER_CLOCK_READING if i >= _CLOSELY_TIMED_CALLS else 1
             keywords = params.constant
             if params.mutable:
                 keywords = params.values_for_call(calls.streams, calls.indices[i])

@@ -42,8 +42,8 @@ class CallPlan(NamedTuple):
     """The driver's instructions on the calls that one attempt at a task may make."""
 
     known: Mapping[CallKey, CallRecord]  # the calls that have been made already
-    # The attempt pauses once it has run for this long, plus SLOW_CALL_SECONDS for each call. With None, it
-    # makes one call at most, and records it however quick it is.
+    # The attempt pauses once its recorded calls have taken this much longer than its other calls, which the
+    # next attempt must make again. With None, it makes one call at most, and records it however quick it is.
     seconds: float | None = None
     only: CallKey | None = None  # if set, the attempt makes no other call than this, and pauses after it
     position: int = 0  # of that call, among those of its batch
@@ -71,7 +71,7 @@ class CallRecorder:
 
     def __init__(self, plan: CallPlan) -> None:
         self._plan = plan
-        self._began = perf_counter()
+        self._seconds_left = plan.seconds or 0.0  # before the attempt should pause
         self.report = CallReport()
 
     @property
@@ -142,7 +142,7 @@ class CallRecorder:
     def _make_calls(self, model: "Model", calls: Calls, limits: Guard) -> Rows:
         """Make a batch of calls, and record them if they are slow or the deadline has cut them short."""
         if self._plan.seconds is not None:
-            calls = replace(calls, deadline=self._deadline())
+            calls = replace(calls, deadline=perf_counter() + max(self._seconds_left, 0.0))
         began = perf_counter()
         with suspended():
             rows = model.make_calls(calls, limits)
@@ -193,7 +193,9 @@ class CallRecorder:
         seconds = max(seconds - output_bytes / _BYTES_PER_SECOND, 0.0)
         self.report.count += count
         self.report.seconds += seconds
-        return self._is_worth_recording(count, seconds)
+        is_worth_recording = self._is_worth_recording(count, seconds)
+        self._seconds_left += -seconds if is_worth_recording else seconds
+        return is_worth_recording
 
     def _is_worth_recording(self, count: int, seconds: float) -> bool:
         return self._plan.seconds is None or seconds >= count * SLOW_CALL_SECONDS
@@ -208,14 +210,11 @@ class CallRecorder:
             return self._plan.known[key]
         return self.report.records.get(key)
 
-    def _deadline(self) -> float:
-        return self._began + (self._plan.seconds or 0.0) + self.report.count * SLOW_CALL_SECONDS
-
     def _must_pause(self) -> bool:
         """Return whether the plan allows no further call. A pause with nothing to store gains nothing."""
         if self._plan.only is not None:
             return True
-        return bool(self.report.records) and (self._plan.seconds is None or perf_counter() > self._deadline())
+        return bool(self.report.records) and (self._plan.seconds is None or self._seconds_left < 0)
 
     def _pause(self, keys: Sequence[CallKey], first: int = 0) -> NoReturn:
         """End the attempt, and report those of a batch's calls from ``first`` on that are not known."""

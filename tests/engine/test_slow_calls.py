@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 import pytest
 import stored_runs
-from support import bits
+from support import bits, warned
 
 import distsim
 from distsim.engine.driver import Driver
@@ -241,6 +241,17 @@ def test_the_check_finds_state_that_a_slow_model_keeps(simulate):
     machine = simulate(4, lambda: 1.0)
     result = distsim.run(lambda rng: rng.random() + next(calls), n=40, seed=1)
     assert machine.started == 41 and any("remembers something" in line for line in result.warnings)
+
+
+def test_the_check_accepts_an_undefined_curve_that_its_process_had_not_seen(simulate, tmp_path):
+    def model(seed):
+        return {"x": seed, "curve": np.arange(3.0) if seed % 3 == 0 else None}
+
+    experiment = distsim.Replications(model, seeds=range(40), undefined="curve")
+    simulate(1, lambda: 1.0)
+    distsim.run(experiment, n=4, out=tmp_path)
+    simulate(1, lambda: 1.0)
+    assert not warned(distsim.run(experiment, n=40, out=tmp_path, resume=True), "came out differently")
 
 
 def test_calls_whose_arguments_vary_by_themselves_still_end(simulate):

@@ -184,6 +184,24 @@ def test_a_quick_first_call_does_not_put_many_slow_ones_at_risk(tmp_path):
     assert result.estimate.value == 49.5 and [calls.count(seed) for seed in (2, 3, 4)] == [1, 1, 1]
 
 
+def test_a_selections_instant_scenarios_do_not_put_its_slow_ones_at_risk(tmp_path):
+    slow_calls = []
+
+    def model(rng, size):
+        value = size + rng.normal()
+        if size == 4:
+            slow_calls.append(value)
+            time.sleep(0.1 * (len(slow_calls) < 7))
+            if len(slow_calls) == 6:
+                os.kill(os.getpid(), signal.SIGINT)
+        return value
+
+    options = {"grid": {"size": [1, 2, 3, 4]}, "minimize": "value", "n": 600, "workers": 1, "out": tmp_path}
+    assert distsim.select(model, **options).reason == "interrupted"
+    distsim.select(model, resume=True, **options)
+    assert [slow_calls.count(value) for value in slow_calls[:5]] == [1] * 5
+
+
 def test_the_log_and_the_interruption_show_the_calls(capsys, monkeypatch):
     def model(seed):
         time.sleep(0.05)

@@ -110,6 +110,7 @@ class EliminationSampler(Sampler[SelectionRound]):
 
     def __init__(self, samplers: ScenarioSamplers) -> None:
         super().__init__(samplers.first._model)
+        self.has_several_models = True
         self._samplers = samplers
 
     def indivisible_block(self, setting: SelectionRound, index: int) -> tuple[int, int]:

@@ -25,6 +25,9 @@ _POLL_SECONDS = 0.02  # while both places have tasks, neither may block the othe
 _LONGEST_WAIT = 5.0  # a run with a timeout waits this many seconds for its workers, and then begins here
 # The pool is given up after this many tasks have failed on a worker and not here. Fewer may be chance.
 _MAX_DISAGREEMENTS = 3
+# With a timeout, a retry runs in the driver's own thread, and no finished call is stored meanwhile. So once
+# the model has worked on a worker, a task that took longer than this is not retried.
+_MAX_BLOCKING_RETRY_SECONDS = 1.0
 
 
 class PromotingExecutor(LocalExecutor):
@@ -198,7 +201,11 @@ class PromotingExecutor(LocalExecutor):
         # A worker's first call may time out while it loads or caches what this process has already. So a
         # timeout is suspect only until some task has succeeded on a worker.
         self._workers_are_warm |= isinstance(outcome, CompletedTask) and not failure
-        if self._fails_here_too or (self._workers_are_warm and guard.TIMED_OUT in str(failure)):
+        is_long = isinstance(outcome, CompletedTask) and outcome.seconds > _MAX_BLOCKING_RETRY_SECONDS
+        would_block = is_long and isinstance(self.here, InlineExecutor)
+        if self._fails_here_too or (
+            self._workers_are_warm and (would_block or guard.TIMED_OUT in str(failure))
+        ):
             return None
         return failure
 

@@ -36,6 +36,7 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
     def __init__(self, model: Model, scheme: SamplingScheme, seeds: Sequence[int] | None) -> None:
         super().__init__(model)
         self.model = model
+        self.can_time_calls_cheaply = not (model.compiled or model.vectorized)
         self._scheme = scheme
         self._seeds = seeds
         self._load_kernels()
