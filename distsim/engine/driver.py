@@ -21,7 +21,7 @@ from distsim.engine import reproducibility
 from distsim.engine.bundles import BundleSampler, TaskDispatcher
 from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome
 from distsim.engine.journal import CallJournal
-from distsim.engine.pending import PendingTask, RunnerQueue
+from distsim.engine.pending import PendingTask, RunnerQueue, StartTimes
 from distsim.engine.repeated_call import RepeatedCall
 from distsim.engine.runner import AnyRunner
 from distsim.engine.slow_calls import SlowCallScheduler
@@ -90,8 +90,7 @@ class Driver:
         self._active: OrderedDict[RunnerQueue, None] = OrderedDict()  # the unfinished, in order of service
         self._typical_sizer: TaskSizer | None = None  # the latest reliable estimate of any runner's speed
         self._in_flight: dict[Hashable, PendingTask] = {}  # by ticket, the oldest first
-        # Executors start tasks in order, so the oldest tickets are the running ones. This has their starts.
-        self._started_at: dict[Hashable, float] = {}
+        self._starts = StartTimes()
         self._buffered_results = 0  # results that wait for an earlier task of their runner
         self._clock_started_at: float | None = None  # for the time limit
         self._created_at = self._adapted_at = executor.now()
@@ -146,7 +145,7 @@ class Driver:
     def slow_calls(self) -> SlowCalls | None:
         """Return the state of the calls, or None if they are too quick to be followed one by one."""
         now = self.executor.now()
-        ages = [now - start for start in self._started_at.values()]
+        ages = [now - start for start in self._starts.started_at.values()]
         is_untimed = not any(queue.sizer.tasks_timed for queue in self._sample_active()[0])
         if not (self._is_any_slow() or (is_untimed and max(ages, default=0) > self.executor.task_seconds)):
             return None
@@ -306,19 +305,20 @@ class Driver:
         pending.tickets.append(ticket)
         pending.submitted_at = self.executor.now()
         self._in_flight[ticket] = pending
+        self._starts.add(ticket)
 
     def _cancel(self, pending: PendingTask) -> None:
         """Cancel every copy of a task that is still in flight."""
         for ticket in pending.tickets:
             del self._in_flight[ticket]
-            self._started_at.pop(ticket, None)
+            self._starts.remove(ticket)
             self._dispatcher.cancel(ticket)
         pending.tickets.clear()
 
     def _abandon(self, pending: PendingTask) -> None:
         """Give up a task and its subtasks. A slow call that has begun goes on, so that it can be kept."""
         for part in (pending, *pending.subtasks):
-            if not (part.queue.is_slow and any(ticket in self._started_at for ticket in part.tickets)):
+            if not (part.queue.is_slow and any(ticket in self._starts.started_at for ticket in part.tickets)):
                 self._cancel(part)
             self._slow_calls.abandon(part)
 
@@ -336,27 +336,20 @@ class Driver:
 
     def _collect(self, timeout: float) -> None:
         """Wait up to ``timeout`` seconds for outcomes, and handle them."""
-        self._note_starts(self.executor.slots)
+        self._starts.fill(self.executor.slots, self.executor.now())
         outcomes = self._dispatcher.wait(timeout)
         if self.is_interrupted():  # the signal may have cut these calls short
             return
-        self._note_starts(self.executor.slots + len(outcomes))
+        self._starts.fill(self.executor.slots + len(outcomes), self.executor.now())
         for ticket, outcome in outcomes:
             self._receive(ticket, outcome)
-
-    def _note_starts(self, count: int) -> None:
-        """Note that the ``count`` oldest tickets have started, at the present time if they had not before."""
-        if len(self._started_at) < min(count, len(self._in_flight)):
-            now = self.executor.now()
-            for ticket in islice(self._in_flight, len(self._started_at), count):
-                self._started_at[ticket] = now
 
     def _receive(self, ticket: Hashable, outcome: TaskOutcome) -> None:
         """Handle one outcome from the executor, and merge all the results that are then next in order."""
         pending = self._in_flight.pop(ticket, None)
         if pending is None:
             return  # a copy that came second, or work past the stop
-        self._started_at.pop(ticket, None)
+        self._starts.remove(ticket)
         pending.tickets.remove(ticket)
         if not isinstance(outcome, LostTask):
             self._cancel(pending)

@@ -1,6 +1,6 @@
 """This module has the driver's records of each runner, and of each task whose result has not been merged."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
@@ -77,3 +77,23 @@ class PendingTask:
     parent: "PendingTask | None" = None
     subtasks: dict["PendingTask", None] = field(default_factory=dict)  # the unfinished ones
     is_abandoned: bool = False  # whether its result is no longer wanted, though its call may be worth keeping
+
+
+class StartTimes:
+    """The times at which the tickets in flight have started, given that executors start them in order."""
+
+    def __init__(self) -> None:
+        self.started_at: dict[Hashable, float] = {}
+        self._queued: OrderedDict[Hashable, None] = OrderedDict()
+
+    def add(self, ticket: Hashable) -> None:
+        self._queued[ticket] = None
+
+    def remove(self, ticket: Hashable) -> None:
+        self._queued.pop(ticket, None)
+        self.started_at.pop(ticket, None)
+
+    def fill(self, count: int, now: float) -> None:
+        """Note that the oldest queued tickets start now, until ``count`` have started."""
+        while self._queued and len(self.started_at) < count:
+            self.started_at[self._queued.popitem(last=False)[0]] = now
