@@ -209,13 +209,10 @@ class Driver:
         )  # with nothing to go by, twice the time so far
 
     def _first_row_seconds(self, queue: RunnerQueue) -> float:
-        """Return how long a runner's first row has taken, or 0 if imports or compiling could explain that."""
-        seconds = 0.0
-        if queue.sizer.tasks_timed:
-            seconds = queue.sizer.seconds_for(queue.runner.row_size())
-        elif queue.pending:
-            first = queue.pending[0]
-            seconds = first.calls.seconds + self.executor.now() - first.submitted_at
+        """Return the time of a runner's first rows, or 0 if imports or compiling could explain it."""
+        seconds = queue.sizer.seconds_for(queue.runner.row_size()) if queue.sizer.tasks_timed else 0.0
+        if queue.pending and (first := queue.pending[0]).task.size <= queue.runner.row_size():
+            seconds = max(seconds, first.calls.seconds + self.executor.now() - first.submitted_at)
         return 0.0 if queue.runner.sampler.compiled or seconds < self.executor.slow_start_seconds else seconds
 
     def _adapt_executor(self) -> None:

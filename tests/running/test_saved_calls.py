@@ -221,6 +221,23 @@ def test_the_log_and_the_interruption_show_the_calls(capsys, monkeypatch):
     )
 
 
+def waits_for_a_worker(seed, folder):
+    """Take 0.06 s, except that call 1 ends only once call 5 has been made, or gives up."""
+    open(f"{folder}/{seed}", "w").close()
+    deadline = time.monotonic() + 30
+    time.sleep(0.06)
+    while seed == 1 and not os.path.exists(f"{folder}/5"):
+        assert time.monotonic() < deadline, "no worker was started"
+        time.sleep(0.05)
+    return seed
+
+
+@pytest.mark.slow
+def test_an_early_straggler_in_this_process_does_not_keep_the_workers_from_starting(tmp_path):
+    experiment = distsim.Replications(waits_for_a_worker, seeds=range(8), params={"folder": str(tmp_path)})
+    assert distsim.run(experiment, n=8, workers=2).estimate.value == 3.5
+
+
 def seated(rng, folder, fails=False):
     """Return how many calls are running, counted in the middle of this one."""
     seat = f"{folder}/{os.getpid()}-{threading.get_ident()}"
