@@ -5,7 +5,7 @@ its start and its end. So every figure here comes from the log or the clock, and
 
 kills   Strikes runs of every experiment, on local workers and on Ray, with SIGKILL or SIGTERM at random
         moments, and resumes each until it ends. It passes if the answer has the bits of an undisturbed run,
-        and no call that ended more than 2 seconds before a strike is made in a later session.
+        and no call that ended more than 2 seconds before a strike is made again by a resume.
 speed   Times a fixed count of the same calls under distsim and under joblib, each in a new process.
 waste   Counts the calls that a run with a tolerance starts, beyond those that it counts.
 
@@ -67,7 +67,7 @@ class KillTrial(NamedTuple):
 
     strikes: int
     calls_at_risk: int  # those that ended well before a strike
-    repeated: int  # those of them that a later session started again
+    repeated: int  # those of them that a resume started again
     has_same_bits: bool
 
 

@@ -107,14 +107,14 @@ def test_interruptions_change_no_bit_and_repeat_no_call(kind, simulate, monkeypa
 
     finished, stops = Counter(), (3, 9, 40)
     interrupt_after(monkeypatch, stops)
-    for session in range(len(stops) + 1):
-        simulate(5, lognormal(session, 0.02), finished)
-        result = stored_runs.perform(kind, out=tmp_path, resume=session > 0)
+    for attempt in range(len(stops) + 1):
+        simulate(5, lognormal(attempt, 0.02), finished)
+        result = stored_runs.perform(kind, out=tmp_path, resume=attempt > 0)
     assert bits(result) == bits(alone)
     # Scenarios share their keys, so a key may come back as often as it did in the undisturbed run.
     usual = max(Counter(undisturbed.finished.values()).most_common(1)[0][0], 1)
     repeats = sum(max(times - max(usual, undisturbed.finished[key]), 0) for key, times in finished.items())
-    assert repeats <= len(stops) + 1  # the reproducibility check's, one for each session
+    assert repeats <= len(stops) + 1  # the reproducibility check's, one for each attempt
 
 
 def normal(rng):
