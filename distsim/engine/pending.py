@@ -55,6 +55,8 @@ class TaskCalls:
     missing: dict[CallKey, int] | None = None  # those that the last attempt lacked, if it paused
     seconds: float = 0.0  # the time that all the attempts and the stored calls took
     messages: MessageCounts | None = None  # the model's warnings and log records
+    are_slow: bool = False  # whether the latest were, although the runner's calls may be quick on average
+    has_every_call: bool = True  # whether `known` has all that its paused attempts have made
     is_partly_stored: bool = False  # whether some were made for an earlier task, perhaps in an earlier run
 
 

@@ -26,9 +26,9 @@ _PAUSE_FACTOR = 3
 # It may run this much longer for each known call. That is about 50 times what answering from a record takes,
 # so little of a long task's time goes into its repeated attempts.
 _SECONDS_PER_KNOWN_CALL = 0.001
-# A model that has turned out to be fast stops looking for unclaimed records after this many calls in a row
-# have had none. Each look costs about a millisecond.
-_MAX_MISSES = 256
+# A model that has turned out to be fast stops looking for unclaimed records once its failed looks in a row
+# have cost more than the recorded calls did, and have reached a number that costs little in any case.
+_SECONDS_PER_LOOK, _MIN_MISSES = 0.001, 256
 
 
 class _MergedTask(NamedTuple):
@@ -80,7 +80,8 @@ class SlowCallScheduler:
         """Return whether a runner's tasks should look among the unclaimed records before they make a call."""
         if not (self._journal.records and self._journal.has_unclaimed(self._scope(queue))):
             return False
-        return queue.is_slow or not queue.sizer.is_warm or self._runners[queue].misses < _MAX_MISSES
+        max_misses = max(self._journal.seconds / _SECONDS_PER_LOOK, _MIN_MISSES)
+        return queue.is_slow or not queue.sizer.is_warm or self._runners[queue].misses < max_misses
 
     def spare_rows(self, queue: RunnerQueue, runner_count: int) -> int | None:
         """Return how many rows a slow runner may start past its earliest likely stop, or None if it is fast.
@@ -116,7 +117,7 @@ class SlowCallScheduler:
         sizer, state = queue.sizer, self._runners.get(queue)
         if pending.task.guard.crashing_indices or (state and not state.can_pause):
             return None
-        if self.goes_call_by_call(queue):
+        if pending.calls.has_every_call and (self.goes_call_by_call(queue) or pending.calls.are_slow):
             # Unless the next call is known to be new, the attempt may only list the calls that it lacks.
             is_next_call_new = any(key not in known for key in pending.calls.missing or ())
             should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
@@ -153,7 +154,7 @@ class SlowCallScheduler:
             calls.known |= report.records
         if report and report.missing is not None:
             self._check_same_calls_asked(pending, report)
-            calls.missing = report.missing
+            calls.missing, calls.has_every_call = report.missing, report.has_every_call
             self._continue(pending, have_subtasks_run=False)
             return None
         is_only_attempt = calls.missing is None
@@ -165,6 +166,9 @@ class SlowCallScheduler:
         """Put an attempt's calls in the journal, and update the runner's speed with them."""
         queue = pending.queue
         self._time_calls(queue, report.count, report.seconds)
+        if report.records:
+            longest = max(record.seconds for record in report.records.values())
+            (pending.parent or pending).calls.are_slow = longest >= self._executor.slow_call_seconds
         # The first record carries the model's warnings, so that a resumed run reports them too.
         warnings = said.serious_items() if said else []
         for key, record in report.records.items():
@@ -199,7 +203,8 @@ class SlowCallScheduler:
         state.misses = state.misses + len(to_make) if len(to_make) == len(missing) else 0
         if have_subtasks_run and to_make:
             state.can_pause = False
-        if len(to_make) < 2 or not (queue.is_slow and state.can_pause):
+        are_slow = queue.is_slow or pending.calls.are_slow
+        if len(to_make) < 2 or not (are_slow and pending.calls.has_every_call and state.can_pause):
             self.ready.appendleft(pending)
             return
         state.has_parallel_calls = True

@@ -12,6 +12,7 @@ A paused task also lists the calls that it lacks, so that the driver can have se
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeVar
 
@@ -36,6 +37,8 @@ NO_CALL: CallKey = b""  # no call has this key
 # A call counts as quicker by the time that storing its outputs would take at this many bytes a second. The
 # rate is low, so that a fast vectorized model does not fill the disk with its blocks.
 _BYTES_PER_SECOND = 1e6
+# An attempt that pauses records its quick calls too, up to this many rows. More are sooner made again.
+_MAX_HELD_ROWS = 1024
 
 
 class CallPlan(NamedTuple):
@@ -43,7 +46,7 @@ class CallPlan(NamedTuple):
 
     known: Mapping[CallKey, CallRecord]  # the calls that have been made already
     # The attempt pauses once its recorded calls have taken this much longer than its other calls, which the
-    # next attempt must make again. With None, it makes one call at most, and records it however quick it is.
+    # next attempt may repeat. With None, it makes one call at most, and records it however quick it is.
     seconds: float | None = None
     only: CallKey | None = None  # if set, the attempt makes no other call than this, and pauses after it
     position: int = 0  # of that call, among those of its batch
@@ -56,6 +59,7 @@ class CallReport:
     records: dict[CallKey, CallRecord] = field(default_factory=dict)  # of the new calls that are worth it
     reused: set[CallKey] = field(default_factory=set)  # the known calls that the sampler asked for
     partly_used: set[CallKey] = field(default_factory=set)  # vectorized calls with rows past the task's end
+    has_every_call: bool = True  # False if the next attempt would have to make many quick calls again
     count: int = 0  # of the new calls, whether recorded or not
     seconds: float = 0.0  # their time, less what storing their outputs would take
     # If the attempt has paused, this has the calls that its batch lacks, each with its position there.
@@ -72,6 +76,8 @@ class CallRecorder:
     def __init__(self, plan: CallPlan) -> None:
         self._plan = plan
         self._seconds_left = plan.seconds or 0.0  # before the attempt should pause
+        self._held: list[Callable[[], None]] = []  # each records some quick calls, if the attempt pauses
+        self._quick_rows = 0
         self.report = CallReport()
 
     @property
@@ -149,15 +155,29 @@ class CallRecorder:
         seconds = perf_counter() - began
         count = len(model.call_spans(calls)) if model.vectorized else max(rows.data.shape[1], 1)
         are_slow = self._count_calls(count, seconds, rows.data.nbytes)
-        if not (are_slow or _is_cut_short(rows, calls.start, len(calls.indices))):
-            return rows
-        rows.traits = model.output_traits(rows)
+        if are_slow or _is_cut_short(rows, calls.start, len(calls.indices)):
+            self._record_batch(model, calls, rows, seconds / count)
+        elif self._can_hold(len(calls.indices)):
+            unchanged = replace(
+                rows, data=rows.data.copy(), failures=list(rows.failures), notes=set(rows.notes)
+            )
+            self._held.append(partial(self._record_batch, model, calls, unchanged, seconds / count))
+        return rows
+
+    def _record_batch(self, model: "Model", calls: Calls, rows: Rows, seconds_each: float) -> None:
+        """Add to the report a record of each call that was made for these rows."""
+        rows.traits = rows.traits or model.output_traits(rows)
         spans = model.call_spans(calls)
         keys = call_records.keys_of_calls(calls, spans, model.scenario)
         for key, span in zip(keys, call_records.spans_reached(rows, spans, calls.start), strict=False):
             record = call_records.record_of_rows(rows, span, calls.start)
-            self.report.records[key] = record._replace(seconds=seconds / count)
-        return rows
+            self.report.records[key] = record._replace(seconds=seconds_each)
+
+    def _can_hold(self, row_count: int) -> bool:
+        """Count the rows of some quick calls, and return whether they are few enough to hold for a pause."""
+        self._quick_rows += row_count
+        self.report.has_every_call = self._quick_rows <= _MAX_HELD_ROWS
+        return self.report.has_every_call
 
     def call(
         self,
@@ -176,9 +196,15 @@ class CallRecorder:
             value = compute()
         seconds = perf_counter() - began
         record = to_record(value) if self._is_worth_recording(1, seconds) else None
-        if self._count_calls(1, seconds, record.array_bytes() if record else 0) and record:
-            self.report.records[key] = record._replace(seconds=seconds)
+        if self._count_calls(1, seconds, record.array_bytes() if record else 0):
+            self._record_call(key, record, seconds)
+        elif self._can_hold(1):
+            self._held.append(lambda: self._record_call(key, to_record(value), seconds))
         return value
+
+    def _record_call(self, key: CallKey, record: CallRecord | None, seconds: float) -> None:
+        if record:
+            self.report.records[key] = record._replace(seconds=seconds)
 
     def time_calls(self, count: int, compute: Callable[[], T]) -> T:
         """Return ``compute()``, and count it as this many calls, which are not recorded."""
@@ -218,6 +244,8 @@ class CallRecorder:
 
     def _pause(self, keys: Sequence[CallKey], first: int = 0) -> NoReturn:
         """End the attempt, and report those of a batch's calls from ``first`` on that are not known."""
+        for record_quick_calls in self._held:
+            record_quick_calls()
         self.report.missing = {key: k for k, key in enumerate(keys) if k >= first and not self._is_known(key)}
         raise Paused
 
