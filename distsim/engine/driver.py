@@ -201,12 +201,11 @@ class Driver:
         row_seconds = sizer.seconds_for(runner.row_size()) if sizer else self._first_row_seconds(queue)
         if row_seconds and (queue.is_slow or not sizer):
             rows_done, rows_projected = done / runner.row_size(), projected / runner.row_size()
-            return row_seconds * (
-                rows_projected - rows_done if projected < inf else max(rows_done, _MIN_ROWS_LEFT)
-            )
-        return (
-            2 * (now - self._created_at) / len(self._active)
-        )  # with nothing to go by, twice the time so far
+            rows_left = rows_projected - rows_done if projected < inf else max(rows_done, _MIN_ROWS_LEFT)
+            # Without a firm timing, the row that is running is left out, since no new worker could take it.
+            return row_seconds * (rows_left if sizer else max(rows_left - 1, 0))
+        # With nothing to go by, expect twice the time that has passed.
+        return 2 * (now - self._created_at) / len(self._active)
 
     def _first_row_seconds(self, queue: RunnerQueue) -> float:
         """Return the time of a runner's first rows, or 0 if imports or compiling could explain it."""
