@@ -15,7 +15,7 @@ from distsim.engine import reproducibility
 from distsim.engine.executors.base import CompletedTask, TaskOutcome
 from distsim.engine.pending import PendingTask, RunnerQueue
 from distsim.engine.tasks import AnyTask
-from distsim.models.call_records import CallKey, CallRecord
+from distsim.models.call_records import CallRecord
 
 _MAX_CANDIDATES = 8  # enough for a median that shows which of the first calls are stragglers
 _MAX_TIMES_MEDIAN = 2  # a call that took longer than this would hold a worker for too long
@@ -27,7 +27,6 @@ class _Candidate(NamedTuple):
 
     queue: RunnerQueue
     attempt: AnyTask
-    key: CallKey
     record: CallRecord
     on_worker: bool
     submitted_at: float
@@ -45,14 +44,17 @@ class RepeatedCall:
         self._call_count = 0
 
     def observe(self, pending: PendingTask, done: CompletedTask) -> None:
-        """Note the calls of an attempt, and keep its first as a candidate if it is among the earliest."""
+        """Note the calls of an attempt, and keep it as a candidate if it is among the earliest.
+
+        The repeat makes only the attempt's first call, so an attempt that made several is no candidate.
+        """
         if self._chosen or not (done.calls and done.calls.records and pending.attempt):
             return
         self._call_count += done.calls.count
-        key, record = next(iter(done.calls.records.items()))
-        if record.names and not record.has_failed:
+        record = next(iter(done.calls.records.values()))
+        if done.calls.count == 1 and record.names and not record.has_failed:
             candidate = _Candidate(
-                pending.queue, pending.attempt, key, record, done.on_worker, pending.submitted_at
+                pending.queue, pending.attempt, record, done.on_worker, pending.submitted_at
             )
             self._candidates.append(candidate)
             self._candidates.sort(key=lambda candidate: candidate.submitted_at)

@@ -202,6 +202,19 @@ def test_a_selections_instant_scenarios_do_not_put_its_slow_ones_at_risk(tmp_pat
     assert [slow_calls.count(value) for value in slow_calls[:5]] == [1] * 5
 
 
+@pytest.mark.parametrize("keeps_state", [False, True])
+def test_the_check_compares_a_call_with_itself_when_a_row_begins_with_an_instant_call(keeps_state):
+    calls = []
+
+    def model(rng, theta):
+        calls.append(theta)
+        time.sleep(0.1 if theta < 1 and len(calls) < 20 else 0.0)  # a row's first call has theta above 1
+        return theta**2 + rng.normal() + keeps_state * len(calls)
+
+    result = distsim.run(distsim.Derivative(model, 1.0), n=32, seed=1, workers=1)
+    assert warned(result, "came out differently") == keeps_state
+
+
 def test_the_log_and_the_interruption_show_the_calls(capsys, monkeypatch):
     def model(seed):
         time.sleep(0.05)
