@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import psutil
+import pytest
 
 from distsim.engine.driver import Driver
 from distsim.engine.stages.runner import StageRunner
@@ -61,20 +62,28 @@ def counting_calls(log):
     calls.update(log - before)
 
 
-@contextmanager
-def interrupted_after(tasks):
-    """Interrupt a run once this many of its tasks, of up to 16 rows each, have been counted."""
-    receive, next_task, received = Driver._receive, StageRunner.next_task, []
+def interrupt_after_outcomes(monkeypatch):
+    """Return a list whose one item is the number of outcomes after which the next run is interrupted."""
+    receive, left = Driver._receive, [0]
 
     def counting(driver, *args):
         receive(driver, *args)
-        received.append(1)
-        driver.is_interrupted = lambda: len(received) >= tasks
+        left[0] -= 1
+        driver.is_interrupted = lambda: left[0] <= 0
 
-    with (
-        patch.object(Driver, "_receive", counting),
-        patch.object(StageRunner, "next_task", lambda runner, size, slots, *_: next_task(runner, 16, slots)),
-    ):
+    monkeypatch.setattr(Driver, "_receive", counting)
+    return left
+
+
+@contextmanager
+def interrupted_after(tasks):
+    """Interrupt a run once this many of its tasks, of up to 16 rows each, have been counted."""
+    next_task = StageRunner.next_task
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        interrupt_after_outcomes(monkeypatch)[0] = tasks
+        monkeypatch.setattr(
+            StageRunner, "next_task", lambda runner, size, slots, *_: next_task(runner, 16, slots)
+        )
         yield
 
 

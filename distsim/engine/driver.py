@@ -47,7 +47,7 @@ _MAX_BUFFERED_PER_TASK = 64
 _CRASHES_TO_BLAME_TASK = 3  # fewer crashes may be the fault of the machines that ran the task
 # A slow model's results may wait until their records take this much, since its stragglers can last for hours.
 _MAX_JOURNAL_BYTES = 512 * 2**20
-_MIN_ROWS_LEFT = 30  # a slow run whose end is unknown is expected to need at least a tolerance's minimum
+_MIN_ROWS_LEFT = 30  # a judgement of the least that a slow run still needs if its end is unknown
 
 
 class SlowCalls(NamedTuple):
@@ -198,7 +198,9 @@ class Driver:
             return sizer.seconds_for(projected - done)
         if sizer and self.seconds is not None and not runner.rule.sequential:
             return inf  # only the time limit ends this run
-        row_seconds = sizer.seconds_for(runner.row_size()) if sizer else self._first_row_seconds(queue)
+        row_seconds = (
+            sizer.seconds_for(runner.row_size()) if sizer else queue.first_row_seconds(self.executor)
+        )
         if row_seconds and (queue.is_slow or not sizer):
             rows_done, rows_projected = done / runner.row_size(), projected / runner.row_size()
             rows_left = rows_projected - rows_done if projected < inf else max(rows_done, _MIN_ROWS_LEFT)
@@ -206,13 +208,6 @@ class Driver:
             return row_seconds * (rows_left if sizer else max(rows_left - 1, 0))
         # With nothing to go by, expect twice the time that has passed.
         return 2 * (now - self._created_at) / len(self._active)
-
-    def _first_row_seconds(self, queue: RunnerQueue) -> float:
-        """Return the time of a runner's first rows, or 0 if imports or compiling could explain it."""
-        seconds = queue.sizer.seconds_for(queue.runner.row_size()) if queue.sizer.tasks_timed else 0.0
-        if queue.pending and (first := queue.pending[0]).task.size <= queue.runner.row_size():
-            seconds = max(seconds, first.calls.seconds + self.executor.now() - first.submitted_at)
-        return 0.0 if queue.runner.sampler.compiled or seconds < self.executor.slow_start_seconds else seconds
 
     def _adapt_executor(self) -> None:
         """Give the executor a new forecast if one is due, so that it can start or release workers."""
@@ -236,7 +231,7 @@ class Driver:
             is_out_of_work = not ready and misses >= len(self._active)
             has_idle_worker = is_out_of_work and len(self._in_flight) < self.executor.slots
             if repeat.is_due(self.executor.slots, has_idle_worker):
-                self._submit(repeat.issue())
+                self._attempt(repeat.issue())
             elif ready:
                 self._attempt(ready.popleft())
             elif is_out_of_work:
@@ -287,9 +282,7 @@ class Driver:
 
     def _attempt(self, pending: PendingTask) -> None:
         """Submit the next attempt at a task, which is its only one unless it pauses for a slow call."""
-        if pending is self._repeated_call.pending:
-            self._submit(pending)
-        elif not pending.is_abandoned:
+        if not pending.is_abandoned:
             pending.attempt = self._slow_calls.next_attempt(pending)
             pending.copies = 0
             self._submit(pending)

@@ -4,7 +4,7 @@ from collections import OrderedDict, deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from distsim.engine.executors.base import CompletedTask
+from distsim.engine.executors.base import CompletedTask, Executor
 from distsim.engine.runner import AnyRunner
 from distsim.engine.task_sizing import TaskSizer
 from distsim.engine.tasks import AnyTask
@@ -37,6 +37,14 @@ class RunnerQueue:
         if task and sizer.tasks_timed and task.size <= min_size:
             return task._replace(is_brief=True)
         return task
+
+    def first_row_seconds(self, executor: Executor) -> float:
+        """Return the time of the runner's first rows, or 0 if imports or compiling could explain it."""
+        row_size = self.runner.row_size()
+        seconds = self.sizer.seconds_for(row_size) if self.sizer.tasks_timed else 0.0
+        if self.pending and (first := self.pending[0]).task.size <= row_size:
+            seconds = max(seconds, first.calls.seconds + executor.now() - first.submitted_at)
+        return 0.0 if self.runner.sampler.compiled or seconds < executor.slow_start_seconds else seconds
 
     def _look_ahead(self) -> None:
         """Show the runner the results that wait for an earlier one, which may justify further tasks."""

@@ -83,7 +83,7 @@ class RepeatedCall:
             task = task._replace(
                 guard=replace(task.guard, checked_run_size=max(runner.progress().done, task.size))
             )
-        self.pending, self.is_unfinished = PendingTask(chosen.queue, task, attempt=task), True
+        self.pending, self.is_unfinished = PendingTask(chosen.queue, task), True
         return self.pending
 
     def expected_seconds(self) -> float:

@@ -43,7 +43,6 @@ class _MergedTask(NamedTuple):
 class _RunnerCalls:
     """The scheduler's knowledge of the calls of one runner."""
 
-    scope: str | None = None  # its name in the journal, once that is needed
     calls_per_task: int = 1  # of the latest slow task
     has_parallel_calls: bool = False  # whether a task has lacked several calls at once
     can_pause: bool = True  # False once a task has asked for other calls than in its previous attempt
@@ -51,6 +50,14 @@ class _RunnerCalls:
     uncounted: list[_MergedTask] = field(default_factory=list)
     abandoned: set[PendingTask] = field(default_factory=set)  # tasks whose calls are still running
     held: list[PendingTask] = field(default_factory=list)  # tasks that may need one of those calls
+
+
+def _is_too_fast_to_time(queue: RunnerQueue) -> bool:
+    """Return whether a runner's rows are known to be so quick that timing their calls would slow them."""
+    sizer, sampler = queue.sizer, queue.runner.sampler
+    if sampler.can_time_calls_cheaply or sampler.has_several_models or not sizer.has_timed_row_size:
+        return False
+    return sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
 
 
 class SlowCallScheduler:
@@ -65,10 +72,7 @@ class SlowCallScheduler:
         self._runners: dict[RunnerQueue, _RunnerCalls] = defaultdict(_RunnerCalls)
 
     def _scope(self, queue: RunnerQueue) -> str:
-        state = self._runners[queue]
-        if state.scope is None:
-            state.scope = self._journal.scope_of(queue.runner)
-        return state.scope
+        return self._journal.scope_of(queue.runner)
 
     # Planning attempts
 
@@ -107,28 +111,32 @@ class SlowCallScheduler:
         return is_held
 
     def next_attempt(self, pending: PendingTask) -> AnyTask:
-        """Return the task with the plan for its next attempt. A subtask has its plan from the start."""
-        plan = None if pending.parent else self._plan(pending)
+        """Return the task with the plan for its next attempt. A subtask or a repeat comes with its plan."""
+        plan = pending.task.calls or self._plan(pending)
         return pending.task._replace(calls=plan) if plan else pending.task
 
     def _plan(self, pending: PendingTask) -> CallPlan | None:
         """Return the plan for the next attempt at a task, or None if its calls are not to be recorded."""
-        queue, known = pending.queue, pending.calls.known
-        sizer, state = queue.sizer, self._runners.get(queue)
+        queue, calls = pending.queue, pending.calls
+        state = self._runners.get(queue)
         if pending.task.guard.crashing_indices or (state and not state.can_pause):
             return None
-        if pending.calls.has_every_call and (self.goes_call_by_call(queue) or pending.calls.are_slow):
-            # Unless the next call is known to be new, the attempt may only list the calls that it lacks.
-            is_next_call_new = any(key not in known for key in pending.calls.missing or ())
-            should_list = self._may_find_records(queue) or self._runners[queue].has_parallel_calls
-            return CallPlan(dict(known), only=NO_CALL if should_list and not is_next_call_new else None)
-        sampler = queue.runner.sampler
-        is_speed_known = sizer.has_timed_row_size and not sampler.has_several_models
-        is_fast = is_speed_known and sizer.seconds_for(queue.runner.row_size()) < _FAST_ROW_SECONDS
-        if is_fast and not known and not sampler.can_time_calls_cheaply:
+        if calls.has_every_call and (self.goes_call_by_call(queue) or calls.are_slow):
+            return CallPlan(dict(calls.known), only=NO_CALL if self._should_only_list(pending) else None)
+        if not calls.known and _is_too_fast_to_time(queue):
             return None
-        seconds = _PAUSE_FACTOR * self._executor.task_seconds if sizer.tasks_timed else 0.0
-        return CallPlan(dict(known), seconds + _SECONDS_PER_KNOWN_CALL * len(known))
+        seconds = _PAUSE_FACTOR * self._executor.task_seconds if queue.sizer.tasks_timed else 0.0
+        return CallPlan(dict(calls.known), seconds + _SECONDS_PER_KNOWN_CALL * len(calls.known))
+
+    def _should_only_list(self, pending: PendingTask) -> bool:
+        """Return whether an attempt should list the calls that it lacks, and make none.
+
+        That lets the driver find them in the journal, or share them among the workers.
+        """
+        queue, calls = pending.queue, pending.calls
+        if any(key not in calls.known for key in calls.missing or ()):  # the next call is known to be new
+            return False
+        return self._may_find_records(queue) or self._runners[queue].has_parallel_calls
 
     # Receiving attempts
 
@@ -157,10 +165,9 @@ class SlowCallScheduler:
             calls.missing, calls.has_every_call = report.missing, report.has_every_call
             self._continue(pending, have_subtasks_run=False)
             return None
-        is_only_attempt = calls.missing is None
-        return (
-            done if is_only_attempt else done._replace(seconds=calls.seconds, model_messages=calls.messages)
-        )
+        if calls.missing is None:  # this was the task's only attempt
+            return done
+        return done._replace(seconds=calls.seconds, model_messages=calls.messages)
 
     def _keep_records(self, pending: PendingTask, report: CallReport, said: MessageCounts | None) -> None:
         """Put an attempt's calls in the journal, and update the runner's speed with them."""
@@ -189,9 +196,8 @@ class SlowCallScheduler:
         The arguments of its calls then vary by themselves, so its tasks would pause for ever.
         """
         wanted = next(iter(pending.calls.missing or ()), None)
-        if wanted and not any(
-            wanted in keys for keys in (report.reused, report.records, report.missing or ())
-        ):
+        asked_for = (report.reused, report.records, report.missing or ())
+        if wanted and not any(wanted in keys for keys in asked_for):
             has_made_fast_calls = report.count > len(report.records)  # the wanted call may be among those
             self._runners[pending.queue].can_pause &= has_made_fast_calls
 

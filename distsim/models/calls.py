@@ -13,7 +13,7 @@ from distsim.stats import Array
 
 T = TypeVar("T")
 
-# A call that takes this long is worth recording (see recording.py), which then adds about 1% to its time.
+# A call that takes this long is worth recording (see recording.py). A quicker one is cheap to repeat.
 SLOW_CALL_SECONDS = 0.01
 
 # The values of one argument, with the calls along the first axis. An argument that is a tuple has an array

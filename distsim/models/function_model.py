@@ -141,6 +141,7 @@ class FunctionModel(Model):
     def _call_batch(self, calls: Calls, limits: Guard) -> Rows:
         """Make the calls, and return their outputs before any check for NaN or infinity.
 
+        The outputs end early at a failure that is not skipped, at an input error, or at ``calls.deadline``.
         The loop is kept in one piece and uses local names, since one more Python call in it would show in
         the time of a short model.
         """

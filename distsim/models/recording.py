@@ -10,7 +10,7 @@ A paused task also lists the calls that it lacks, so that the driver can have se
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
@@ -37,7 +37,7 @@ NO_CALL: CallKey = b""  # no call has this key
 # A call counts as quicker by the time that storing its outputs would take at this many bytes a second. The
 # rate is low, so that a fast vectorized model does not fill the disk with its blocks.
 _BYTES_PER_SECOND = 1e6
-# An attempt that pauses records its quick calls too, up to this many rows. More are sooner made again.
+# An attempt that pauses records its quick calls too, up to this many rows. Making more again is cheaper.
 _MAX_HELD_ROWS = 1024
 
 
@@ -149,10 +149,7 @@ class CallRecorder:
         """Make a batch of calls, and record them if they are slow or the deadline has cut them short."""
         if self._plan.seconds is not None:
             calls = replace(calls, deadline=perf_counter() + max(self._seconds_left, 0.0))
-        began = perf_counter()
-        with suspended():
-            rows = model.make_calls(calls, limits)
-        seconds = perf_counter() - began
+        rows, seconds = _timed(partial(model.make_calls, calls, limits))
         count = len(model.call_spans(calls)) if model.vectorized else max(rows.data.shape[1], 1)
         are_slow = self._count_calls(count, seconds, rows.data.nbytes)
         if are_slow or _is_cut_short(rows, calls.start, len(calls.indices)):
@@ -191,10 +188,7 @@ class CallRecorder:
             return from_record(record)
         if self._must_pause():
             self._pause([key])
-        began = perf_counter()
-        with suspended():
-            value = compute()
-        seconds = perf_counter() - began
+        value, seconds = _timed(compute)
         record = to_record(value) if self._is_worth_recording(1, seconds) else None
         if self._count_calls(1, seconds, record.array_bytes() if record else 0):
             self._record_call(key, record, seconds)
@@ -208,10 +202,8 @@ class CallRecorder:
 
     def time_calls(self, count: int, compute: Callable[[], T]) -> T:
         """Return ``compute()``, and count it as this many calls, which are not recorded."""
-        began = perf_counter()
-        with suspended():
-            value = compute()
-        self._count_calls(count, perf_counter() - began, 0)
+        value, seconds = _timed(compute)
+        self._count_calls(count, seconds, 0)
         return value
 
     def _count_calls(self, count: int, seconds: float, output_bytes: int) -> bool:
@@ -265,9 +257,12 @@ def using(recorder: CallRecorder | None) -> Iterator[None]:
         thread_state.recorder = previous
 
 
-def suspended() -> AbstractContextManager[None]:
-    """Record no calls in the block, since they belong to one that is being recorded as a whole."""
-    return using(None)
+def _timed(compute: Callable[[], T]) -> tuple[T, float]:
+    """Return ``compute()`` and its duration. Calls within it are not recorded, since it counts as a whole."""
+    began = perf_counter()
+    with using(None):
+        value = compute()
+    return value, perf_counter() - began
 
 
 def as_one_call(key: CallKey, start: int, compute: Callable[[], Rows]) -> Rows:

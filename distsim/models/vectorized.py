@@ -83,11 +83,9 @@ class VectorizedModel(Model):
             return calls
         start, _ = self.block_bounds(calls.start)
         _, stop = self.block_bounds(calls.start + len(calls.indices) - 1)
-        return (
-            calls
-            if stop - start == len(calls.indices)
-            else replace(calls, indices=range(start, stop), start=start)
-        )
+        if stop - start == len(calls.indices):
+            return calls
+        return replace(calls, indices=range(start, stop), start=start)
 
     def make_calls(self, calls: Calls, limits: Guard) -> Rows:
         evaluate = self._evaluate_in_fixed_blocks if calls.in_fixed_blocks else self._evaluate_as_one_block

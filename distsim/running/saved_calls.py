@@ -21,6 +21,7 @@ from distsim.models.call_records import CallRecord
 from distsim.models.guard import Guard
 from distsim.store import call_files, checkpoints
 from distsim.store.call_files import CallFile
+from distsim.store.run_files import CALL_FILES
 from distsim.store.writing import RunWriter
 
 # Calls that finish within this time share a file. It trades what a kill can lose against the number of files.
@@ -72,7 +73,7 @@ class SavedCalls:
         index = index or {"files": 0, "uncounted": [], "counted": 0}
         uncounted = {number: set(positions) for number, positions in index["uncounted"]}
         self._journal.counted = index["counted"]
-        self._files = set(call_files.file_numbers(self._writer.folder, self._writer.run_id))
+        self._files = set(CALL_FILES.numbers(self._writer.folder, self._writer.run_id))
         self._next_number = max(index["files"], max(self._files, default=-1) + 1)
         needed = {number for number in self._files if number >= index["files"]} | set(uncounted)
         self._unneeded = self._files - needed
@@ -93,7 +94,7 @@ class SavedCalls:
 
     def _read(self, number: int) -> CallFile | str:
         """Return a file of calls, or else what is wrong with it."""
-        data = self._writer.folder.read(call_files.file_name(self._writer.run_id, number))
+        data = self._writer.folder.read(CALL_FILES.name(self._writer.run_id, number))
         if data is None:
             return "missing"
         try:
@@ -103,7 +104,7 @@ class SavedCalls:
         return file if file.header.get("run_id") == self._writer.run_id else "from another run"
 
     def _unusable_note(self, numbers: list[int], problem: str) -> str:
-        name = call_files.file_name(self._writer.run_id, numbers[0])
+        name = CALL_FILES.name(self._writer.run_id, numbers[0])
         subject = f"{name} is" if len(numbers) == 1 else f"{name} and {len(numbers) - 1} more such files are"
         return (
             f"{subject} {problem}, so the finished calls that belong there were made again where they were "
@@ -147,7 +148,7 @@ class SavedCalls:
             number, calls = self._next_number, list(self._unwritten.items())
             header = {"run_id": self._writer.run_id, "failure_rules": self._failure_rules}
             data = call_files.dumps(CallFile(header, calls))
-            self._writer.queue_file(call_files.file_name(self._writer.run_id, number), data)
+            self._writer.queue_file(CALL_FILES.name(self._writer.run_id, number), data)
             self._places |= {call: _Place(number, position) for position, (call, _) in enumerate(calls)}
             self._files.add(number)
             self._unwritten, self._next_number, self._written_at = {}, number + 1, time.monotonic()
@@ -180,7 +181,7 @@ class SavedCalls:
             self._files -= to_delete
             self._unneeded = unneeded - to_delete
         for number in sorted(to_delete):
-            self._writer.queue_deletion(call_files.file_name(self._writer.run_id, number))
+            self._writer.queue_deletion(CALL_FILES.name(self._writer.run_id, number))
 
     def close(self) -> None:
         with self._lock:

@@ -176,9 +176,7 @@ def _drive(
             progress.tick(driver)
 
         try:
-            reason = driver.run(plan.runners, tick)
-            while reason is None and plan.next_round():
-                reason = driver.run(plan.runners, tick)
+            reason = _run_rounds(plan, driver, tick)
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 warnings = driver.check_reproducibility(tick, has_timed_out=reason is not None)
@@ -192,3 +190,11 @@ def _drive(
             reason = "interrupted"  # the model raised it
         recorder.notes += executor.notes
         return reason
+
+
+def _run_rounds(plan: ExecutionPlan, driver: Driver, tick: Callable[[Driver], None]) -> str | None:
+    """Run one round after another, until the plan has no more or the driver gives a reason to end early."""
+    reason = driver.run(plan.runners, tick)
+    while reason is None and plan.next_round():
+        reason = driver.run(plan.runners, tick)
+    return reason

@@ -4,7 +4,6 @@ Each file has the calls that finished within a moment of one another. It is in t
 it is written whole or not at all, has checksums, and holds no code. docs/checkpoints.md describes it.
 """
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +11,6 @@ from distsim._types import JsonObject
 from distsim.engine.journal import CallId
 from distsim.models.call_records import CallRecord
 from distsim.store import FORMAT_VERSION, checkpoints
-from distsim.store.files import StoreFolder
-
-_NAME = re.compile(r"calls-(\d+)\.npz")
 
 
 class CallFile(NamedTuple):
@@ -22,17 +18,6 @@ class CallFile(NamedTuple):
 
     header: JsonObject  # the run that made the calls, and the rules under which it did
     calls: Sequence[tuple[CallId, CallRecord]]
-
-
-def file_numbers(folder: StoreFolder, run_id: str) -> list[int]:
-    """Return the numbers of a run's files of calls, oldest first."""
-    matches = map(_NAME.fullmatch, folder.names(f"state/{run_id}"))
-    return sorted(int(match[1]) for match in matches if match)
-
-
-def file_name(run_id: str, number: int) -> str:
-    """Return the path of a file of calls within the store."""
-    return f"state/{run_id}/calls-{number:06}.npz"
 
 
 def dumps(file: CallFile) -> bytes:

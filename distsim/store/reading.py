@@ -16,7 +16,7 @@ from distsim.inputs import checks
 from distsim.store import checkpoints, listing
 from distsim.store.checkpoints import Checkpoint
 from distsim.store.files import DamagedFileError, StoreFolder
-from distsim.store.run_files import checkpoint_name, checkpoint_numbers
+from distsim.store.run_files import CHECKPOINTS
 from distsim.store.schemas import SCHEMAS
 
 _RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's id is its sweep's with a suffix
@@ -116,9 +116,9 @@ def read_observations(folder: StoreFolder, run_id: str, parts: int | None = None
 
 def read_last_checkpoint(folder: StoreFolder, run_id: str) -> Checkpoint | None:
     """Return a run's newest intact checkpoint, or None if it has none, without taking the run over."""
-    for number in reversed(checkpoint_numbers(folder, run_id)):
+    for number in reversed(CHECKPOINTS.numbers(folder, run_id)):
         with suppress(*checkpoints.DAMAGE_ERRORS):
-            checkpoint = checkpoints.loads(folder.read(checkpoint_name(run_id, number)) or b"")
+            checkpoint = checkpoints.loads(folder.read(CHECKPOINTS.name(run_id, number)) or b"")
             listing.check_version(folder, checkpoint.header["format_version"])
             return checkpoint
     return None

@@ -6,6 +6,7 @@ Each operation is idempotent, since the write queue repeats one that an outage h
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -14,20 +15,28 @@ from distsim.store.files import StoreFolder, to_parquet
 from distsim.store.locks import WriterLock
 from distsim.store.rows import Row
 
-_CHECKPOINT_NAME = re.compile(r"checkpoint-(\d+)\.npz")
 _PART_NAME = re.compile(r"part-(\d+)\.parquet$")
 _CHECKPOINTS_KEPT = 2  # the older stands in for a newer one that is damaged
 
 
-def checkpoint_numbers(folder: StoreFolder, run_id: str) -> list[int]:
-    """Return the numbers of a run's stored checkpoints, oldest first."""
-    matches = map(_CHECKPOINT_NAME.fullmatch, folder.names(f"state/{run_id}"))
-    return sorted(int(match[1]) for match in matches if match)
+class NumberedFiles(NamedTuple):
+    """One kind of numbered file in a run's folder under state/."""
+
+    prefix: str
+
+    def name(self, run_id: str, number: int) -> str:
+        """Return the path of one such file within the store."""
+        return f"state/{run_id}/{self.prefix}-{number:06}.npz"
+
+    def numbers(self, folder: StoreFolder, run_id: str) -> list[int]:
+        """Return the numbers of a run's stored files of this kind, oldest first."""
+        matches = (
+            re.fullmatch(rf"{self.prefix}-(\d+)\.npz", name) for name in folder.names(f"state/{run_id}")
+        )
+        return sorted(int(match[1]) for match in matches if match)
 
 
-def checkpoint_name(run_id: str, number: int) -> str:
-    """Return the path of a checkpoint within the store."""
-    return f"state/{run_id}/checkpoint-{number:06}.npz"
+CHECKPOINTS, CALL_FILES = NumberedFiles("checkpoint"), NumberedFiles("calls")
 
 
 class RunFiles:
@@ -65,9 +74,9 @@ class RunFiles:
 
     def write_checkpoint(self, number: int, data: bytes) -> None:
         """Write a checkpoint, and delete those that are no longer needed."""
-        self.write(checkpoint_name(self._run_id, number), data)
-        for old in checkpoint_numbers(self._folder, self._run_id)[:-_CHECKPOINTS_KEPT]:
-            self._folder.delete(checkpoint_name(self._run_id, old))
+        self.write(CHECKPOINTS.name(self._run_id, number), data)
+        for old in CHECKPOINTS.numbers(self._folder, self._run_id)[:-_CHECKPOINTS_KEPT]:
+            self._folder.delete(CHECKPOINTS.name(self._run_id, old))
 
     def mark_unfinished(self, runs_table: pa.Buffer) -> None:
         """List the run as in progress. ``runs_table`` is a Parquet file of its rows of the runs table."""
@@ -93,7 +102,7 @@ class RunFiles:
         with suppress(OSError):
             folder.clear_staging(self._state_folder)
         for number in damaged_checkpoints:
-            folder.delete(checkpoint_name(self._run_id, number))
+            folder.delete(CHECKPOINTS.name(self._run_id, number))
         locations = [("trace", self._run_id), ("failures", self._run_id)]
         run_ids = [name for name in folder.names("observations") if name.startswith(self._run_id)]
         locations += [(f"observations/{run_id}", "") for run_id in run_ids]

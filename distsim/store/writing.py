@@ -11,7 +11,6 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 
 import pyarrow as pa
 
@@ -23,7 +22,7 @@ from distsim.store import FORMAT_VERSION, checkpoints, listing, schemas
 from distsim.store.checkpoints import Checkpoint
 from distsim.store.files import DamagedFileError, StoreFolder, describe_cause, to_parquet
 from distsim.store.rows import Row
-from distsim.store.run_files import RunFiles, checkpoint_name, checkpoint_numbers
+from distsim.store.run_files import CHECKPOINTS, RunFiles
 from distsim.store.write_queue import QueuedWrite, WriteQueue
 
 _RowsByTable = Mapping[str, Sequence[Row]]
@@ -76,10 +75,10 @@ class RunWriter:
         self._queue.add(lambda files: files.lock.acquire(may_be_held=True))
         if not self.flush(lambda: False):
             raise StoreError(f"{self.describe_outage()}. Mend that, and run again with resume.")
-        numbers = checkpoint_numbers(self.folder, self.run_id)
+        numbers = CHECKPOINTS.numbers(self.folder, self.run_id)
         self._checkpoint_number = max(numbers, default=0)
         for number in reversed(numbers):
-            data = self.folder.read(checkpoint_name(self.run_id, number))
+            data = self.folder.read(CHECKPOINTS.name(self.run_id, number))
             try:
                 checkpoint = checkpoints.loads(data or b"")
             except checkpoints.DAMAGE_ERRORS:
@@ -158,7 +157,7 @@ class RunWriter:
             if tables[name]:
                 self._queue_table(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
             elif self._is_resuming:  # a sweep that is down to one scenario has lost its differences
-                self._queue.add(partial(RunFiles.delete, name=f"{name}/{self.run_id}.parquet"))
+                self.queue_deletion(f"{name}/{self.run_id}.parquet")
         self._queue.add(lambda files: files.mark_finished(tables["runs"][0]))
 
     def start_writing(self) -> None:

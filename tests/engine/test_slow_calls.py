@@ -4,15 +4,15 @@ import heapq
 import pickle
 from collections import Counter
 from itertools import count
+from math import inf
 
 import cloudpickle
 import numpy as np
 import pytest
 import stored_runs
-from support import bits, warned
+from support import bits, interrupt_after_outcomes, warned
 
 import distsim
-from distsim.engine.driver import Driver
 from distsim.engine.executors import choice
 from distsim.engine.executors.base import Executor, run_task
 from distsim.models import recording
@@ -79,20 +79,6 @@ def lognormal(seed, straggler_chance=0.0):
     return lambda: rng.lognormal(0, 0.5) * (20 if rng.random() < straggler_chance else 1)
 
 
-def interrupt_after(monkeypatch, outcomes):
-    receive, left = Driver._receive, iter(outcomes)
-    state = {"left": next(left)}
-
-    def counting(driver, *args):
-        receive(driver, *args)
-        state["left"] -= 1
-        if not state["left"]:
-            state["left"] = next(left, -1)
-            driver.is_interrupted = lambda: True
-
-    monkeypatch.setattr(Driver, "_receive", counting)
-
-
 QUICK_KINDS = ("replications", "nested", "steady", "derivative", "curves", "sweep", "rotation")
 KINDS = [
     pytest.param(kind, marks=() if kind in QUICK_KINDS else pytest.mark.slow) for kind in stored_runs.RUNS
@@ -106,8 +92,9 @@ def test_interruptions_change_no_bit_and_repeat_no_call(kind, simulate, monkeypa
     assert bits(stored_runs.perform(kind)) == bits(alone)
 
     finished, stops = Counter(), (3, 9, 40)
-    interrupt_after(monkeypatch, stops)
-    for attempt in range(len(stops) + 1):
+    left = interrupt_after_outcomes(monkeypatch)
+    for attempt, outcomes in enumerate([*stops, inf]):
+        left[0] = outcomes
         simulate(5, lognormal(attempt, 0.02), finished)
         result = stored_runs.perform(kind, out=tmp_path, resume=attempt > 0)
     assert bits(result) == bits(alone)
@@ -204,9 +191,11 @@ def test_uncounted_calls_follow_their_scenarios_when_a_study_grows(
     fresh_machine = simulate(4, lambda: 1.0)
     fresh = entry(stored_runs.inner, new_grid, **options)
 
-    interrupt_after(monkeypatch, [40])
+    left = interrupt_after_outcomes(monkeypatch)
+    left[0] = 40
     first = simulate(4, with_straggler(0, 1000.0))
     entry(stored_runs.inner, {"t": [1], "z": [0.1, 0.2]}, out=tmp_path, **options)
+    left[0] = inf
     second = simulate(4, lambda: 1.0)
     grown = entry(stored_runs.inner, new_grid, out=tmp_path, resume=True, **options)
     assert grown.table()["value"] == fresh.table()["value"]

@@ -16,11 +16,10 @@ import pytest
 from cases import CASES, perform, plain
 from scipy import stats
 from scipy.interpolate import CubicSpline
-from support import DISTSIM, bits, command, until, warned, write
+from support import DISTSIM, bits, command, interrupt_after_outcomes, until, warned, write
 
 import distsim
 from distsim import InputError, Replications
-from distsim.engine.driver import Driver
 
 
 def observed(out):
@@ -32,14 +31,7 @@ def observed(out):
 def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
     keep = name not in ("study", "budget", "compiled", "quantiles", "compiled curves", "sweep of many")
     whole = perform(name, workers=1, out=tmp_path / "whole", keep=keep)
-    receive, left = Driver._receive, [0]
-
-    def counting(driver, *args):
-        receive(driver, *args)
-        left[0] -= 1
-        driver.is_interrupted = lambda: left[0] <= 0
-
-    monkeypatch.setattr(Driver, "_receive", counting)
+    left = interrupt_after_outcomes(monkeypatch)
     options, endings = {"workers": 1, "out": tmp_path / "cut", "keep": keep}, []
     for left[0] in (1, 4, 9, 10**9):
         endings.append(perform(name, resume=bool(endings), **options))

@@ -30,11 +30,17 @@ def choose(placement: Placement, workload: Workload) -> Executor:
         from distsim.engine.executors.on_ray import RayExecutor
 
         return RayExecutor(placement, address or "local", workload)
-    count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
-    if placement.memory:
-        count = max(min(count, int(memory_bytes() / placement.memory)), 1)
+    count = _local_worker_count(placement)
     if not stoppable:
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
     if all(sampler.threads for sampler in samplers) or (count == 1 and not workload.timed):
         return ThreadExecutor(count)
     return PromotingExecutor(workload, count, placement.cpus)
+
+
+def _local_worker_count(placement: Placement) -> int:
+    """Return how many calls may run at once on this machine, given the cores and memory that each needs."""
+    count = placement.workers or int(cores() / max(placement.cpus, 1))
+    if placement.memory:
+        count = min(count, int(memory_bytes() / placement.memory))
+    return max(count, 1)

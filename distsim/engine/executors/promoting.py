@@ -126,11 +126,8 @@ class PromotingExecutor(LocalExecutor):
         if self._running_here:
             outcomes += self._from_here(0 if outcomes or self.on_workers else seconds)
         if self._pool:
-            timeout = (
-                min(seconds, _POLL_SECONDS)
-                if self._running_here or self._to_retry or not self.slots
-                else seconds
-            )
+            must_poll = self._running_here or self._to_retry or not self.slots
+            timeout = min(seconds, _POLL_SECONDS) if must_poll else seconds
             try:
                 outcomes += self._from_pool(self._pool, timeout if self.on_workers and not outcomes else 0)
             except (ClusterError, InputError) as error:
@@ -203,9 +200,8 @@ class PromotingExecutor(LocalExecutor):
         self._workers_are_warm |= isinstance(outcome, CompletedTask) and not failure
         is_long = isinstance(outcome, CompletedTask) and outcome.seconds > _MAX_BLOCKING_RETRY_SECONDS
         would_block = is_long and isinstance(self.here, InlineExecutor)
-        if self._fails_here_too or (
-            self._workers_are_warm and (would_block or guard.TIMED_OUT in str(failure))
-        ):
+        is_retried_only_at_first = would_block or guard.TIMED_OUT in str(failure)
+        if self._fails_here_too or (self._workers_are_warm and is_retried_only_at_first):
             return None
         return failure
 

@@ -96,7 +96,7 @@ class NestedSchedule(NamedTuple):
             self._check_small_budget(small)
         if is_all_steps and not finished.stages:
             return self._uniform_stage(_NAMING_DESIGN)._replace(tuning=True, preview_stride=0)
-        uniform, adaptive = split_by_kind(*finished.results)
+        uniform, _ = split_by_kind(*finished.results)
         cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
         spent = _CostByKind(uniform=cost, adaptive=finished.cost - cost)
         left = rule.whole_budget_left(sum(spent))
@@ -117,11 +117,18 @@ class NestedSchedule(NamedTuple):
         if small:
             is_worthwhile = left >= max(small.least_cost, MIN_COST_SHARE * spent.adaptive)
             return self._adaptive_stage(*small.design(left)) if is_worthwhile else None
+        return self._next_adaptive_stage(catalogue, bias, spent.adaptive, left)
+
+    def _next_adaptive_stage(
+        self, catalogue: NestedCatalogue, bias: BiasAssumptions, spent: float, left: float
+    ) -> Stage[NestedDesign] | None:
+        """Plan a tail stage from the earlier ones, on which the run has ``spent`` this much."""
+        _, adaptive = split_by_kind(*self.evidence.finished.results)
         # A run that has outgrown a small budget plans afresh, since it has had no true pilot.
         planned = tuple(stage for stage in adaptive if not stage.plan.is_for_small_budget)
         planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, planned)
-        on_planned = spent.adaptive - sum(stage.cost for stage in adaptive if stage.plan.is_for_small_budget)
-        is_growing = has_growing_stages(rule)
+        on_planned = spent - sum(stage.cost for stage in adaptive if stage.plan.is_for_small_budget)
+        is_growing = has_growing_stages(self.rule)
         return self._adaptive_stage(*adaptive_schedule.next_design(planner, on_planned, left, is_growing))
 
     def _small_budget_planner(self, bias: BiasAssumptions) -> SmallBudgetPlanner | None:

@@ -5,13 +5,12 @@ import re
 import numpy as np
 import pytest
 from scipy import stats
-from support import ON_PROCESSES, agrees, bits, warned
+from support import ON_PROCESSES, agrees, bits, interrupt_after_outcomes, warned
 
 import distsim
 from benchmarks import small_budgets_inputs, uncertain
 from benchmarks.honesty.trials import chance
 from distsim import InputError, Sensitivity, ValueOfInformation
-from distsim.engine.driver import Driver
 
 
 def run(experiment, **options):
@@ -59,14 +58,7 @@ def test_a_small_run_has_the_same_bits_on_workers_and_through_checkpoints(kind, 
     assert 950 < whole.cost <= 1000 and whole.warnings == []
     assert bits(run(experiment, budget=1000, **ON_PROCESSES)) == bits(whole)
 
-    receive, left = Driver._receive, [0]
-
-    def interrupting(driver, *args):
-        receive(driver, *args)
-        left[0] -= 1
-        driver.is_interrupted = lambda: left[0] <= 0
-
-    monkeypatch.setattr(Driver, "_receive", interrupting)
+    left = interrupt_after_outcomes(monkeypatch)
     endings = []
     for left[0] in (1, 2, 5, 10**9):
         endings.append(run(experiment, budget=1000, out=tmp_path, resume=bool(endings)))
