@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
     from distsim.experiments.sensitivity.experiment import Sensitivity
     from distsim.experiments.steady.experiment import SteadyState
+    from distsim.models.programs.command import Command
     from distsim.results import Result, SelectionResult, StudyResult, SweepResult
     from distsim.results.loading import load
     from distsim.running.analyze import analyze
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ClusterError",
+    "Command",
     "Derivative",
     "Estimate",
     "InputError",
@@ -76,6 +78,7 @@ _HOMES = {
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
     "experiments.sensitivity.experiment": ("Sensitivity",),
     "experiments.steady.experiment": ("SteadyState",),
+    "models.programs.command": ("Command",),
     "results": ("Result", "SelectionResult", "StudyResult", "SweepResult"),
     "results.loading": ("load",),
     "running.analyze": ("analyze",),

@@ -90,6 +90,7 @@ def _add_job_flags(parser: ArgumentParser) -> None:
     add("--set", action="append", default=[], metavar="NAME=VALUE", help=set_help)
     add("--seed", type=_number, metavar="S", help="the same seed gives the same bits anywhere")
     add("--timeout", type=_number, metavar="T", help="seconds allowed for one call of the model")
+    add("--workdir", metavar="HOW", help="shared (default), or a private folder for each call")
 
 
 def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> None:
@@ -175,6 +176,8 @@ def _build_parser() -> ArgumentParser:
 
     init = add_command("init", "starting", "[FOLDER]", "write a starter model and job", json=False)
     init.add_argument("folder", metavar="FOLDER", nargs="?", default=".", help="default: this one")
+    command_help = "for an outside program, in place of a Python model"
+    init.add_argument("--command", action="store_true", dest="for_command", help=command_help)
 
     out_help = "a folder or a URI (default: results)"
     run = add_command("run", "running", "JOB", "run a job, print its estimates and store them")

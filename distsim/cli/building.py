@@ -10,12 +10,13 @@ from dataclasses import MISSING, fields
 
 from distsim import kinds
 from distsim._types import Params, UserFunction
+from distsim.cli import command_keys
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import signature_of
 from distsim.inputs import checks, function_references, job_values
 from distsim.inputs.jobs import Job, TomlTable
 from distsim.models.parameter_text import ParameterInterpreter
-from distsim.models.params import Signature
 from distsim.running import options
 
 
@@ -31,14 +32,15 @@ def check_experiment_table(table: TomlTable) -> tuple[kinds.Kind, TomlTable]:
         raise checks.unknown_choice_error("kind", name, kinds.experiment_classes())
     known = [field.name for field in fields(kind.experiment)]
     function_key = kind.experiment._function_name()
+    keywords = command_keys.gather(keywords, function_key)
     if "model" in keywords and function_key not in keywords:
         keywords[function_key] = keywords.pop("model")
     if misplaced := [key for key in keywords if key in options.KEYS and key not in known]:
         raise InputError(f"{misplaced[0]!r} is an option of the run. Move it under [run].")
-    checks.require_known(keywords, known, f"key for kind = {name!r}:")
+    checks.require_known(keywords, [*known, *command_keys.KEYS], f"key for kind = {name!r}:")
     required = [field.name for field in fields(kind.experiment) if field.default is MISSING]
     if missing := [key for key in required if key not in keywords]:
-        needed = 'model = "FILE.py:FUNCTION"' if missing[0] == function_key else missing[0]
+        needed = 'model = "FILE.py:FUNCTION", or a command' if missing[0] == function_key else missing[0]
         raise InputError(f"An experiment of kind {name!r} needs {needed}. Add it.")
     return kind, keywords
 
@@ -65,7 +67,11 @@ def _build_experiment(table: TomlTable, job: Job, overrides: Params) -> Experime
     kind, keywords = check_experiment_table(table)
     assert kind.experiment is not None
     function_key = kind.experiment._function_name()
-    function = function_references.load_function(keywords[function_key], job.folder, "model")
+    function: UserFunction
+    if command := command_keys.build(keywords[function_key], job.folder):
+        function = command._prepare()
+    else:
+        function = function_references.load_function(keywords[function_key], job.folder, "model")
     keywords[function_key] = function
     params = checks.mapping("params", keywords.get("params"), "{ servers = 3 }")
     overrides = _overrides_for(function, job, overrides)
@@ -85,7 +91,7 @@ def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Param
     """Return the overrides for one model. In a study, each model gets only those that it takes."""
     if not (overrides and job.study):
         return overrides
-    signature = Signature(function, ())
+    signature = signature_of(function, ())
     return {name: overrides[name] for name in overrides if signature.takes_kwargs or name in signature.names}
 
 

@@ -154,7 +154,8 @@ def replay(args: Namespace) -> int:
     keywords = merged_options(job, args)
     if "seed" not in keywords:
         raise InputError("replay needs the run's seed. Give --seed; `distsim show` prints it.")
-    limits = {key: value for key, value in keywords.items() if key in (*options.RULE_KEYS, "timeout")}
+    replay_keys = (*options.RULE_KEYS, "timeout", "workdir", "resources")
+    limits = {key: value for key, value in keywords.items() if key in replay_keys}
     with chdir(job.folder), output.stdout_to_stderr(args.json):
         experiment = building.build_experiments(job, _parse_assignments(args.set))[""]
         for note in job.parameter_notes:

@@ -7,13 +7,15 @@ files keep their places relative to it.
 import os
 import posixpath
 import shutil
+from collections.abc import Iterator
 from pathlib import Path, PurePath, PureWindowsPath
 
-from distsim.cli import output
+from distsim.cli import command_keys, output
 from distsim.engine.executors import folders
 from distsim.errors import InputError
 from distsim.inputs import function_references, text_files
 from distsim.inputs.jobs import Job
+from distsim.models.programs.preparing import FileFinder
 
 MAX_UPLOAD_BYTES = 100 * 2**20  # the limit of Ray's dashboard on one upload, which Ray does not compress
 TOO_LARGE_ADVICE = "Keep large data in S3, or at the same absolute path on every node."
@@ -41,6 +43,7 @@ def copy_job_files(job: Job, target: str, destination: Path) -> str:
         files.add(file)
         if file.suffix == ".py":
             files.update(file.parent.glob("*.py"))  # it may import the files beside it
+    files.update(_program_files(job))
     try:
         root = Path(os.path.commonpath([job.folder, *files]))
     except ValueError:
@@ -55,6 +58,20 @@ def copy_job_files(job: Job, target: str, destination: Path) -> str:
     if target_file.is_file():
         return f"{remote_path(target_file, root)}:{target.rpartition(':')[2]}"
     return target
+
+
+def _program_files(job: Job) -> Iterator[Path]:
+    """Yield the files that the job's commands need. The executable itself need not be on this machine."""
+    for table in job.experiments.values():
+        gathered = command_keys.gather(table, "model")
+        if command := command_keys.build(gathered.get("model"), job.folder, loads_code=False):
+            description = command._description()
+            # An absolute path means the same on the cluster, so it is left out with a warning.
+            files = tuple(filter(_check_uploadable, description.files))
+            templates = tuple(filter(_check_uploadable, description.templates))
+            words = tuple(word for word in description.words if not os.path.isabs(word.rpartition("=")[2]))
+            sources = FileFinder(description._replace(words=words, files=files, templates=templates)).sources
+            yield from (Path(os.path.normpath(path)) for path in sources.values() if path.is_file())
 
 
 def _check_uploadable(path: str) -> bool:

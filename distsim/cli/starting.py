@@ -7,13 +7,16 @@ from distsim.cli.arguments import command_line
 from distsim.errors import InputError
 
 _STARTER_FOLDER = Path(__file__).parent / "starter"
-_STARTER_FILES = ("model.py", "job.toml")
+# These map each file that is written to its source, for a Python model and for an outside program.
+_STARTER_FILES = {"model.py": "model.py", "job.toml": "job.toml"}
+_COMMAND_STARTER_FILES = {"model.sh": "model.sh", "job.toml": "command.toml"}
 
 
 def init(args: Namespace) -> int:
     """Copy the starter files into a folder, unless that would overwrite one, and say how to run them."""
     folder = Path(args.folder)
-    files = [folder / name for name in _STARTER_FILES]
+    sources = _COMMAND_STARTER_FILES if args.for_command else _STARTER_FILES
+    files = [folder / name for name in sources]
     for file in files:
         if file.exists():
             raise InputError(
@@ -22,7 +25,7 @@ def init(args: Namespace) -> int:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for file in files:
-            file.write_bytes((_STARTER_FOLDER / file.name).read_bytes())
+            file.write_bytes((_STARTER_FOLDER / sources[file.name]).read_bytes())
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Name another folder.") from None
     print(f"Wrote {' and '.join(map(str, files))}.")

@@ -142,7 +142,8 @@ class TaskDispatcher:
         """Return the outcomes of a bundle's tasks, and size the later bundles by the time that it took."""
         ideal_size = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
         self._bundle_size = int(min(max(ideal_size, _MIN_BUNDLE_SIZE), _MAX_BUNDLE_SIZE))
-        return [task._replace(on_worker=True) if done.on_worker else task for task in done.result]
+        tasks = [task._replace(on_worker=True) if done.on_worker else task for task in done.result]
+        return [task._replace(file_uses=done.file_uses) for task in tasks[:1]] + tasks[1:]
 
     def cancel(self, ticket: Hashable) -> None:
         """Cancel a task. A bundle is cancelled once all of its tasks are."""

@@ -30,6 +30,7 @@ from distsim.engine.task_sizing import TaskSizer
 from distsim.errors import ClusterError
 from distsim.models import execution_paths
 from distsim.models.messages import MessageCounts
+from distsim.models.programs.file_conflicts import FileConflicts
 
 # With more runners than this, a sample of this many stands for all in a forecast, and a new runner starts at
 # the others' speed. That keeps the cost of a pass through the loop independent of their number.
@@ -82,6 +83,7 @@ class Driver:
         self._slow_calls = SlowCallScheduler(executor, self._journal)
         self._reproducibility_check = reproducibility.ReproducibilityCheck()
         self._repeated_call = RepeatedCall()
+        self.file_conflicts = FileConflicts()
         self._stragglers = StragglerFinder(executor)
         self._messages = messages or MessageCounts()
         self.worker_messages = MessageCounts()  # the messages that no handler in this process has seen
@@ -362,6 +364,7 @@ class Driver:
             queue.runner.compiled_path, attempt.path
         )
         self._repeated_call.observe(pending, attempt)
+        self.file_conflicts.observe(attempt.file_uses)
         if done := self._slow_calls.receive(pending, attempt):
             queue.sizer.record(pending.task.size, done.seconds, self.executor.slots)
             if queue.sizer.is_warm:

@@ -111,6 +111,6 @@ class RepeatedCall:
             before, after, bool(original.attempt.guard.timeout)
         )
         if outcome.on_worker == original.on_worker:
-            self.warnings = reproducibility.difference_warnings(differences, {})
+            self.warnings = reproducibility.difference_warnings(differences, {}, runner.sampler.is_program)
         else:
-            self.warnings = reproducibility.difference_warnings({}, differences)
+            self.warnings = reproducibility.difference_warnings({}, differences, runner.sampler.is_program)

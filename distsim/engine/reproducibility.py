@@ -151,7 +151,8 @@ class ReproducibilityCheck:
             for name, difference in relative_differences(before, outputs, may_fail).items():
                 largest[name] = max(largest.get(name, 0.0), difference)
         other_place_only = {name: size for name, size in other_place.items() if name not in same_place}
-        return difference_warnings(same_place, other_place_only)
+        is_program = any(repeat.runner.sampler.is_program for repeat in repeats)
+        return difference_warnings(same_place, other_place_only, is_program)
 
 
 def timeout_for(expected_seconds: float) -> float:
@@ -262,8 +263,17 @@ def relative_differences(originals: Columns, outputs: Columns, may_fail: bool) -
     return {name: float(relative[j, differs[j]].max()) for j, name in enumerate(names) if differs[j].any()}
 
 
-def difference_warnings(same_place: dict[str, float], other_place: dict[str, float]) -> list[str]:
+def difference_warnings(
+    same_place: dict[str, float], other_place: dict[str, float], is_program: bool
+) -> list[str]:
     """Return the warnings about outputs that differed in the same kind of process, and only across kinds."""
+    if is_program and (differences := other_place | same_place):
+        return [
+            f"An early call was made again with the same seed, and {_describe(differences)}. So the program "
+            "ignores its seed, keeps state between calls, or reads a clock. Unless that is meant, as for a "
+            "run time, the run cannot be repeated and the interval may be wrong: let each call seed all its "
+            "generators, and build its state afresh."
+        ]
     warnings = []
     if same_place:
         warnings.append(

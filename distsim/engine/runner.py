@@ -269,7 +269,9 @@ class Runner(ABC, Generic[Work, WorkResult]):
         seed = self.context.seed
         self.failures.fatal = None if failure in self.failures.skipped else failure
         advice = self.estimator.failure_policy.missing_output_advice
-        explanation = advice if is_missing_output(failure) else failure.traceback
+        explanation = failure.traceback
+        if is_missing_output(failure):
+            explanation = f"{advice}\n\n{explanation}"
         message = f"{opening} at index {failure.index} (seed {seed}): {failure.error}\n\n{explanation}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
         error._limits = self._options_for_replay()

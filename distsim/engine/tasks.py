@@ -33,6 +33,11 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
         """Return the default values of the model's parameters."""
         return self._model.signature.defaults if self._model else {}
 
+    @property
+    def is_program(self) -> bool:
+        """Return whether the model is an outside program."""
+        return self._model is not None and self._model.signature.is_program
+
     @abstractmethod
     def __call__(self, work: Work, guard: Guard) -> WorkResult:
         """Do one task's work, and return its result."""

@@ -32,13 +32,13 @@ from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.binding import is_compiled
+from distsim.experiments.shared.binding import is_compiled, signature_of
 from distsim.models import guard as guards
 from distsim.models import outputs
 from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS
 from distsim.models.outputs import Names, Rows, UnusableOutput
-from distsim.models.params import ParameterCopier, Signature
+from distsim.models.params import ParameterCopier
 from distsim.models.values import to_vector
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.point_sets import to_unit_interval
@@ -93,7 +93,7 @@ class Rotation(Experiment):
 
     def _procedure(self) -> StagedProcedure[None, None]:
         if not isinstance(self.f, np.ufunc):
-            Signature(self.f, ("x",)).check(self._params)
+            signature_of(self.f, ("x",)).check(self._params)
         return StagedProcedure(_GridSampler(self.f, self._params, self.chains), _RotationEstimator())
 
 

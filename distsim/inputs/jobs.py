@@ -26,7 +26,15 @@ _TOP_LEVEL_KEYS = ("name", "experiment", "run", "sweep", "select", "study", "exp
 _SWEEP_KEYS = ("grid", "scenarios", "baseline", "of_differences", "tolerance_on")
 _SELECT_KEYS = ("grid", "scenarios", "maximize", "minimize", "within")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
+COMMAND_OPTION_KEYS = ("files", "templates", "output", "parse", "persistent", "env")  # beside `command`
 _DATA_FILE_KEYS = ("outer", "inputs", "scenarios")  # text here names a file of data, unless it is a function
+_PROGRAM_FILE_KEYS = (
+    "command",
+    "files",
+    "templates",
+    "output",
+    "env",
+)  # the command finds these files itself
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
 
 
@@ -51,7 +59,7 @@ class Job:
     def named_files(self) -> Iterator[str]:
         """Yield the files of code and of data that the job names, as it writes them."""
         for table in (*self.experiments.values(), self.study or {}, self.comparison):
-            for key, text in _strings(table):
+            for key, text in _strings({key: table[key] for key in table if key not in _PROGRAM_FILE_KEYS}):
                 is_reference = function_references.is_reference(text)
                 if is_reference and (code_file := function_references.file_of(text)):
                     yield code_file
@@ -161,13 +169,19 @@ def _job_from(document: TomlTable, path: Path, notes: list[str]) -> Job:
     if "select" in document:
         job.select = _select_table(document["select"])
     if not all(job.experiments.values()):
-        raise InputError('There is no experiment. Add an [experiment] table with model = "FILE.py:FUNCTION".')
+        raise InputError(
+            'There is no experiment. Add an [experiment] table with model = "FILE.py:FUNCTION", or with '
+            'command = "PROGRAM {seed}".'
+        )
     return job
 
 
 def _study_experiment(name: str, table: object, shared: TomlTable) -> TomlTable:
     """Lay one ``[experiments.NAME]`` table over the shared ``[experiment]``, and merge their ``params``."""
     specific = checks.mapping(f"[experiments.{name}]", table, "[experiments.NAME]")
+    if "model" in specific or "command" in specific:  # either replaces the other
+        replaced = ("model",) if "command" in specific else ("command", *COMMAND_OPTION_KEYS)
+        shared = {key: value for key, value in shared.items() if key not in replaced}
     merged = shared | specific
     if isinstance(shared.get("params"), dict) and isinstance(specific.get("params"), dict):
         merged["params"] = shared["params"] | specific["params"]

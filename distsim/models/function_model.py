@@ -24,7 +24,9 @@ from distsim.models.calls import SLOW_CALL_SECONDS, ArgumentColumn, Calls, tuple
 from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
 from distsim.models.outputs import ALL_DEFINED, Names, Rows, UndefinedOutputs, UnusableOutput
-from distsim.models.params import ParameterCopier, deep_copy, is_mutable_default, signature_of
+from distsim.models.params import ParameterCopier, Signature, deep_copy, is_mutable_default, signature_of
+from distsim.models.programs import private_calls
+from distsim.models.programs.shared_copies import CallFolderError
 from distsim.models.reader import OutputReader
 from distsim.models.shared_draws import DrawWatcher
 from distsim.models.splitting import DEFAULT_OUTPUT_NAME
@@ -77,7 +79,7 @@ class FunctionModel(Model):
         self.timed = timed
         self.undefined = undefined
         self.reader = OutputReader(self.outputs, undefined)
-        self.signature = signature_of(function, leading)
+        self.signature = self._read_signature(leading)
         # A mutable default would leak between calls just as a parameter would, so it is copied too.
         defaults = self.signature.defaults.items()
         self.values = {name: value for name, value in defaults if is_mutable_default(value)} | dict(params)
@@ -93,6 +95,19 @@ class FunctionModel(Model):
 
     def __reduce__(self) -> tuple[type["FunctionModel"], tuple[object, ...]]:
         return type(self), self._arguments
+
+    def _read_signature(self, leading: tuple[str, ...]) -> Signature:
+        return signature_of(self.function, leading)
+
+    def _seeds(self, streams: Streams, indices: Array) -> Iterator[int]:
+        """Yield the integer seed of each call, after seeding the global generators from it."""
+        for seed in streams.integer_seeds(indices).tolist():
+            global_state.seed_all(seed)
+            yield seed
+
+    def _guarded_function(self, timeout: float | None) -> UserFunction:
+        """Return the function with its timeout, and with private folders if the run asks for those."""
+        return private_calls.in_private_folders(guard.with_timeout(self.function, timeout))
 
     @property
     def is_deterministic(self) -> bool:
@@ -145,7 +160,7 @@ class FunctionModel(Model):
         The loop is kept in one piece and uses local names, since one more Python call in it would show in
         the time of a short model.
         """
-        function = guard.with_timeout(self.function, limits.timeout)
+        function = self._guarded_function(limits.timeout)
         params = self.params
         timed = self.timed
         clock = guard.cpu_clock
@@ -193,12 +208,14 @@ class FunctionModel(Model):
                         # An output that was None has turned out to be a curve, so read those calls again.
                         return self._call_batch(calls, limits)
                     rows.input_error = str(error)
+                elif isinstance(error, CallFolderError):
+                    rows.input_error = str(error)
                 elif params.should_retry_on_copies(error):
                     # The failed call alone shows whether sharing caused the error. Then the batch restarts.
                     self._call_batch(calls.part(range(i, i + 1)), limits)
                     return self._call_batch(calls, limits)
                 else:
-                    rows.failures.append(guard.record_failure(calls.start + i, error))
+                    rows.failures.append(guard.record_failure(calls.start + i, error, rng_or_seed))
                     if limits.skip:
                         continue
                 call_count = i
@@ -212,7 +229,7 @@ class FunctionModel(Model):
     def _call_arguments(self, calls: Calls) -> Iterator[tuple[object, Sequence[object], Sequence[object]]]:
         """Yield each call's ``rng`` or seed, its other positional arguments, and its keywords' values."""
         is_seeded = self.signature.seeded
-        rngs_or_seeds = _seeds(calls.streams, calls.index_array) if is_seeded else self._rngs(calls)
+        rngs_or_seeds = self._seeds(calls.streams, calls.index_array) if is_seeded else self._rngs(calls)
         leading = zip(*map(_column_values, calls.leading), strict=True) if calls.leading else repeat(())
         named = zip(*map(_column_values, calls.named.values()), strict=True) if calls.named else repeat(())
         return zip(rngs_or_seeds, leading, named, strict=False)
@@ -287,7 +304,7 @@ class FunctionModel(Model):
         params = self.params
         with borrow_generator(streams) as generator:
             if self.signature.seeded:
-                rng_or_seed: object = next(_seeds(streams, np.array([index])))
+                rng_or_seed: object = next(self._seeds(streams, np.array([index])))
             else:
                 generator.state_memory[:] = streams.state(int(index))
                 generator.seed_sequence.index = index
@@ -302,7 +319,7 @@ class FunctionModel(Model):
                 keywords = params.values_for_call(streams, index) if params.mutable else params.constant
                 if named:
                     keywords = keywords | {name: column.copy() for name, column in named.items()}
-                return guard.with_timeout(self.function, timeout)(rng_or_seed, *arguments, **keywords)
+                return self._guarded_function(timeout)(rng_or_seed, *arguments, **keywords)
             except Exception as error:
                 if not params.should_retry_on_copies(error):
                     raise
@@ -315,7 +332,7 @@ class FunctionModel(Model):
         ``point`` between calls. ``args[0]`` is an array whose first entry the body advances. For a compiled
         model, ``guard.exit_if_stalled`` watches that entry to apply the timeout.
         """
-        function = guard.with_timeout(self.function, limits.timeout)
+        function = self._guarded_function(limits.timeout)
         cancelled = guard.thread_state.cancelled
         states_by_page: dict[int, list[bytes]] = {}  # only the latest page is kept
 
@@ -323,7 +340,7 @@ class FunctionModel(Model):
             if cancelled[0]:
                 raise guard.Cancelled
             if self.signature.seeded:
-                rng_or_seed: object = next(_seeds(streams, np.array([index])))
+                rng_or_seed: object = next(self._seeds(streams, np.array([index])))
             else:
                 page, offset = divmod(index, _STATES_PER_PAGE)
                 if page not in states_by_page:
@@ -356,13 +373,6 @@ class FunctionModel(Model):
         no_float_warnings = np.errstate(over="ignore", invalid="ignore", divide="ignore")
         with borrow_generator(streams) as generator, no_float_warnings:
             return body(recording.recorded_loop_caller(caller, streams, point), *args)
-
-
-def _seeds(streams: Streams, indices: Array) -> Iterator[int]:
-    """Yield the integer seed of each call, after seeding the global generators from it."""
-    for seed in streams.integer_seeds(indices).tolist():
-        global_state.seed_all(seed)
-        yield seed
 
 
 def _plain_numbers(value: Any, names: Names | None, chosen_names: Names | None) -> list[float] | None:

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from distsim.errors import Failure
 from distsim.models.outputs import UnusableOutput
+from distsim.models.programs import process_trees, wrapper_errors
 from distsim.stats import Array
 
 if TYPE_CHECKING:
@@ -80,19 +81,25 @@ class _ThreadState(threading.local):
 thread_state = _ThreadState()
 
 
-def record_failure(index: int, error: BaseException) -> Failure:
+def with_notes(error: BaseException) -> str:
+    """Return an error's message, followed by the report that the call of a program has added to it."""
+    return "\n\n".join([str(error), *getattr(error, "__notes__", ())])
+
+
+def record_failure(index: int, error: BaseException, seed: object = None) -> Failure:
     """Return the record of a failed call, with distsim's own frames removed from its traceback.
 
-    The task's first exception is also noted in ``thread_state.first_error``.
+    The task's first exception is also noted in ``thread_state.first_error``. ``seed`` is what the call got.
     """
     if isinstance(error, UnusableOutput):
-        return Failure(index, str(error))
+        return Failure(index, str(error), "\n".join(getattr(error, "__notes__", ())))
     report = traceback.TracebackException.from_exception(error)
     user_frames = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE_FOLDER)]
     report.stack = traceback.StackSummary.from_list(user_frames)
     description = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
     thread_state.first_error = thread_state.first_error or description
-    return Failure(index, description, "".join(report.format()))
+    explanation = [f"{line}\n" for line in wrapper_errors.explanation(error, seed)]
+    return Failure(index, description, "".join([*report.format(), *explanation]))
 
 
 def can_interrupt() -> bool:
@@ -103,7 +110,8 @@ def can_interrupt() -> bool:
 def with_timeout(function: Callable[..., T], timeout: float | None) -> Callable[..., T]:
     """Wrap a function so that it raises ``TimedOut`` after ``timeout`` seconds, if that is not None.
 
-    On a worker, a call that does not respond, as inside C code, ends the process a little later.
+    The programs that the call has started are killed first, while they can still be traced to it. On a
+    worker, a call that does not respond, as inside C code, ends the process a little later.
     """
     if timeout is None:
         return function
@@ -130,7 +138,11 @@ def _timeout_error(timeout: float) -> TimedOut:
 def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
     """Make a call that SIGALRM interrupts at the timeout."""
 
+    began = time.monotonic()
+
     def on_alarm(signal_number: int, frame: object) -> None:
+        seconds, owns_process = time.monotonic() - began, thread_state.is_worker_process
+        process_trees.end_programs_of_call(threading.get_native_id(), seconds, owns_process)
         raise _timeout_error(timeout)
 
     previous_handler = signal.signal(signal.SIGALRM, on_alarm)
@@ -153,9 +165,14 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
     """Make a call in which a timer thread raises ``TimedOut`` at the timeout.
 
     This serves on Windows and outside the main thread, where there is no alarm signal. The exception cannot
-    wake a call that is blocked.
+    wake a call that is blocked, unless that is waiting for one of its programs.
     """
     thread_id = ctypes.c_ulong(threading.get_ident())
+    native_id, began, owns_process = (
+        threading.get_native_id(),
+        time.monotonic(),
+        thread_state.is_worker_process,
+    )
     lock = threading.Lock()
     is_running = True
     has_expired = False
@@ -166,6 +183,7 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
             if is_running:
                 has_expired = True
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(TimedOut))
+                process_trees.end_programs_of_call(native_id, time.monotonic() - began, owns_process)
 
     timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), on_expiry)
     timer.daemon = True

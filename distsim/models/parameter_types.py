@@ -21,6 +21,7 @@ import numpy as np
 from distsim._types import Params, UserFunction
 from distsim.inputs import similar_names
 from distsim.models.parameter_uses import ModelCode, globals_of
+from distsim.models.programs.program import Program
 
 _EMPTY = inspect.Parameter.empty
 _FALSE_OF = {"true": "false", "yes": "no", "on": "off", "t": "f", "y": "n", "enabled": "disabled"}
@@ -70,6 +71,10 @@ class ParameterTypes:
             self._parameters = dict(inspect.signature(getattr(function, "py_func", function)).parameters)
         self.names = [p.name for p in self._parameters.values() if p.kind is not p.VAR_KEYWORD]
         self.takes_kwargs = len(self.names) < len(self._parameters)
+        self.is_program = isinstance(function, Program)
+        if isinstance(function, Program):
+            self.names = [placeholder.name for placeholder in function.placeholders]
+            self.takes_kwargs = function.is_persistent
         self._expected: dict[str, ExpectedType] = {}
 
     @cached_property
@@ -87,7 +92,9 @@ class ParameterTypes:
     def _infer(self, name: str) -> ExpectedType:
         """Combine a parameter's value in ``params`` with its declaration in the signature, or elsewhere."""
         expected = ExpectedType()
-        if name in self.names:
+        if self.is_program:  # it reads every value from text, so a word such as "no" is passed on as it is
+            expected = ExpectedType(takes_text=True)
+        elif name in self.names:
             function = getattr(self._function, "func", self._function)
             namespace = globals_of(inspect.unwrap(getattr(function, "py_func", function)))
             expected = _from_declaration(self._parameters[name], namespace)

@@ -74,6 +74,8 @@ class Signature:
     ``leading`` has distsim's names for the positional arguments that it supplies, such as ("rng", "size").
     """
 
+    is_program = False  # whether the model is an outside program
+
     def __init__(self, function: UserFunction, leading: tuple[str, ...]) -> None:
         self._function = function  # kept alive, since its id is a key of the pool
         self.leading = ", ".join(leading)  # for messages
@@ -91,7 +93,7 @@ class Signature:
         others = [p for p in parameters[len(supplied) :] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         self.supplied = [p.name for p in supplied]  # the function's own names for the leading arguments
         self.names = [p.name for p in others]  # the parameters that the user can set
-        self.defaults = {p.name: p.default for p in others if p.default is not p.empty}
+        self.defaults: dict[str, Any] = {p.name: p.default for p in others if p.default is not p.empty}
         self.takes_kwargs = any(p.kind is p.VAR_KEYWORD for p in parameters)  # whether it has **kwargs
         # Whether it takes an integer seed in the place of a generator.
         self.seeded = bool(supplied) and leading[0] == "rng" and supplied[0].name == "seed"

@@ -95,7 +95,7 @@ def members_of(value: Any, wanted: Sequence[str] | None = None, label_rows: bool
         columns = {name: np.asarray(value[name]) for name in getattr(value, "column_names", value.columns)}
     has_labelled_index = hasattr(value, "iloc") and (value.index.dtype.kind != "i" or value.index.name)
     needs_labels = label_rows and not has_labelled_index and len(value) > 1
-    return _label_by_leading_text(columns) if needs_labels else columns
+    return label_by_leading_text(columns) if needs_labels else columns
 
 
 def as_dict(value: Any) -> Members:
@@ -138,7 +138,7 @@ def _flat_heading(key: object) -> object:
     return key
 
 
-def _label_by_leading_text(columns: Members) -> Members:
+def label_by_leading_text(columns: Members) -> Members:
     """Label a table's rows by its first columns, if they hold distinct text, as after a groupby."""
     keys = list(takewhile(lambda name: _is_text_column(columns[name]), columns))
     key_cells = [_python_cells(columns[name]) for name in keys]

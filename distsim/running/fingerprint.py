@@ -183,7 +183,7 @@ class Fingerprint:
         for name, file_hash in self._files.hashes().items():
             if header["files"].get(name, file_hash) != file_hash:
                 changes.append(f"the file {name} changed")
-        return changes
+        return list(dict.fromkeys(changes))
 
     @cached_property
     def _parts_with_distsim(self) -> dict[str, Digests]:

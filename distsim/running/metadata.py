@@ -13,6 +13,7 @@ from distsim._version import __version__
 from distsim.engine.tasks import AnySampler
 from distsim.experiments.shared.base import Experiment
 from distsim.models.params import name_of
+from distsim.models.programs.program import Program
 from distsim.running.describing import describe_values
 from distsim.sampling import streams
 from distsim.store.rows import Row
@@ -69,6 +70,7 @@ class RunMetadata:
     addable: tuple[str, ...] = ()  # the options to which a resume may add estimates
     scenarios: ScenarioList | None = None  # of a sweep or a selection
     fixed_options: Mapping[str, object] = field(default_factory=dict)  # of those; they are in the identity
+    programs: tuple[Program, ...] = ()  # those of its models that are outside programs
 
     def addable_options(self) -> dict[str, Any]:
         """Return those of the ``addable`` options that are set, by name."""
@@ -138,12 +140,17 @@ def experiment_metadata(experiment: Experiment, sampler: AnySampler) -> RunMetad
         if not _is_default(value, option.default):
             options[option.name] = value
     identity: JsonObject = {"the kind of experiment": experiment._kind, MODEL_PHRASE: experiment._function}
+    programs = (experiment._function,) if isinstance(experiment._function, Program) else ()
+    for program in programs:
+        identity |= {MODEL_PHRASE: program.parse, **program.identity}
     for name, value in sorted(experiment._params.items()):
         if not _is_default(value, sampler.defaults.get(name, MISSING)):
             identity[parameter_phrase(name)] = value
     identity |= {option_phrase(name): value for name, value in (options | sampler.input_data()).items()}
     model, addable = name_of(experiment._function), experiment._addable_options
-    return RunMetadata(experiment._kind, model, experiment._params, options, identity, addable=addable)
+    return RunMetadata(
+        experiment._kind, model, experiment._params, options, identity, addable=addable, programs=programs
+    )
 
 
 def _is_default(value: object, default: object) -> bool:

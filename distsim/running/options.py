@@ -23,7 +23,7 @@ RULE_KEYS = tuple(field.name for field in fields(StoppingRule))
 KEYS = (
     *RULE_KEYS,
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
-    *("resources", "pip", "on_interrupt"),
+    *("resources", "pip", "on_interrupt", "workdir"),
 )
 _STOPPING_KEYS = ("n", "budget", "seconds", "atol", "rtol")
 _BYTES_BY_PREFIX = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}  # as in "4GB"
@@ -47,6 +47,7 @@ class RunOptions:
     progress: bool | None
     raises_interrupt: bool
     explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
+    has_private_folders: bool = False  # whether each call of a Python model gets a folder of its own
     has_other_stopping_rule: bool = False  # whether something besides `rule` ends the work, such as `within`
     prints_unstored: bool = True  # whether to print a result that the store failed to take
     notes: tuple[str, ...] = ()  # warnings about how a job's parameters were read, for the result
@@ -55,6 +56,7 @@ class RunOptions:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""
         on_error = "skip" if self.guard.skip else None
         others = {"keep": self.keep, "on_error": on_error, "timeout": self.guard.timeout}
+        others["workdir"] = "private" if self.has_private_folders else None
         rule = {field.name: getattr(self.rule, field.name) for field in fields(self.rule)}
         return {name: value for name, value in (rule | others).items() if value}
 
@@ -70,7 +72,13 @@ class RunOptions:
             replaced.update(_STOPPING_KEYS)
         inherited = {key: value for key, value in stored.items() if key not in replaced}
         merged = parse({**self.to_stored(), **inherited, "out": self.out})
-        return replace(self, keep=bool(stored.get("keep")), rule=merged.rule, guard=merged.guard)
+        return replace(
+            self,
+            keep=bool(stored.get("keep")),
+            rule=merged.rule,
+            guard=merged.guard,
+            has_private_folders=merged.has_private_folders,
+        )
 
 
 def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> RunOptions:
@@ -132,6 +140,8 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> RunOption
         progress=get("progress", checks.flag),
         raises_interrupt=get("on_interrupt", partial(checks.choice, choices=("return", "raise"))) == "raise",
         explicit_keys=frozenset(key for key, value in values.items() if value is not None),
+        has_private_folders=get("workdir", partial(checks.choice, choices=("shared", "private")))
+        == "private",
     )
 
 

@@ -405,7 +405,7 @@ class RunRecorder:
         if member.runner and self.options.keep:
             takes_seed, seeds = member.runner.sampler.seed_info()
             if takes_seed:
-                figures = figures | {"seeds": observed.seeds_to_store(seeds)}
+                figures = figures | {"seeds": observed.seeds_to_store(seeds, bool(self.metadata.programs))}
         warnings = list(analysis.warnings)
         if not member.suffix:  # the whole call
             warnings += [*dict.fromkeys(self.lasting_notes), *self.model_messages.as_warnings(), *self.notes]

@@ -8,11 +8,13 @@ from typing import Any, Literal, Never
 from distsim._types import UserFunction
 from distsim.engine.rule import Tolerance
 from distsim.engine.runner import AnyRunner, Procedure, RunContext
-from distsim.errors import InputError, ModelError
+from distsim.errors import InputError, ModelError, tell
 from distsim.experiments.replications.experiment import Replications
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
 from distsim.models.parameter_text import switch_warnings
+from distsim.models.programs import workspace
+from distsim.models.programs.program import Program
 from distsim.results import Result
 from distsim.running import session
 from distsim.running.metadata import MODEL_PHRASE, experiment_metadata
@@ -47,6 +49,7 @@ def run(
     resources: Mapping[str, float | str] | None = None,
     pip: Sequence[str] | None = None,
     on_interrupt: Literal["return", "raise"] = "return",
+    workdir: Literal["shared", "private"] | None = None,
     **unknown: Never,
 ) -> Result:
     """Run an experiment until a limit is reached or a tolerance is met.
@@ -100,6 +103,10 @@ def run(
     on_interrupt : {"return", "raise"}, default "return"
         After Ctrl-C, return the estimates so far; or store them and raise KeyboardInterrupt, so that a loop
         over runs ends.
+    workdir : {"shared", "private"}, optional
+        With "private", each call of a Python model runs in a folder of its own, which holds the files that
+        the model names. A ``Command`` always does. The default is "shared", or on a resume what the stored
+        run had.
 
     Returns
     -------
@@ -136,11 +143,11 @@ def run(
 
 
 def as_experiment(experiment: Any) -> Experiment:
-    """Return the user's experiment, with a bare function wrapped in ``Replications``."""
-    if isinstance(experiment, Experiment):
-        return experiment
-    checks.function("The experiment", experiment)
-    return Replications(experiment)
+    """Return the user's experiment, ready to run, with a bare function wrapped in ``Replications``."""
+    if not isinstance(experiment, Experiment):
+        experiment = Replications(checks.function("The experiment", experiment))
+    prepared: Experiment = experiment._prepared()
+    return prepared
 
 
 def checked_runner(procedure: Procedure, context: RunContext) -> AnyRunner:
@@ -172,6 +179,8 @@ def run_with_options(experiment: object, options: RunOptions) -> Result:
 def replay(experiment: Experiment | UserFunction, seed: int, index: int, **limits: object) -> dict[str, Any]:
     """Make one replication of a run again, alone and in this thread, as for a debugger.
 
+    If the call has a private folder, as that of a ``Command`` has, it is kept and its path is printed.
+
     Parameters
     ----------
     experiment : experiment or callable
@@ -202,9 +211,15 @@ def replay(experiment: Experiment | UserFunction, seed: int, index: int, **limit
     options = parse(limits)
     context = RunContext(options.rule, checks.count("seed", seed, minimum=0), options.guard)
     procedure = experiment._procedure()
+    identity = {MODEL_PHRASE: experiment._function, "the model": procedure.sampler}
+    has_program = isinstance(experiment._function, Program)
     # No scenario is entered, so the model's settings stay as the call leaves them, to be inspected.
     with (
-        run_state({MODEL_PHRASE: experiment._function, "the model": procedure.sampler}) as state,
+        run_state(identity) as state,
         jit.up_to_date(state.snapshot, state.reach, timed=options.guard.timeout is not None),
+        workspace.for_whole_run(state.workspace_settings(options, has_program, is_replay=True)) as space,
     ):
-        return procedure.runner(context).replay(checks.count("index", index, minimum=0))
+        outputs = procedure.runner(context).replay(checks.count("index", index, minimum=0))
+    for folder in space.replayed_folders if space else ():
+        tell(f"The call's folder is kept: {folder}")
+    return outputs

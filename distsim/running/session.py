@@ -15,6 +15,7 @@ from distsim.engine.runner import RunContext
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
 from distsim.models.generators import UncontrolledGenerators
+from distsim.models.programs import file_conflicts, workspace
 from distsim.results import BaseResult
 from distsim.running.interrupts import InterruptHandler
 from distsim.running.metadata import RunMetadata
@@ -47,6 +48,7 @@ def execute(
         run_state(metadata.identity) as state,
         closing(RunRecorder(options, metadata, state.snapshot)) as recorder,
         jit.up_to_date(state.snapshot, state.reach, options.guard.timeout is not None) as stale_code_notes,
+        workspace.for_whole_run(state.workspace_settings(recorder.options, bool(metadata.programs))),
     ):
         recorder.notes += options.notes
         recorder.lasting_notes += stale_code_notes
@@ -71,6 +73,8 @@ def execute(
                 _store_failed_run(recorder, plan, error)
                 if isinstance(error, ModelError) and error._limits and recorder.is_resumed:
                     error.args = (f"{error}\n\n{_RESUMED_REPLAY_NOTE}",)
+                if isinstance(error, ModelError) and options.has_private_folders:
+                    error._limits["workdir"] = "private"
                 raise
             try:
                 with garbage_collection_paused():
@@ -148,8 +152,15 @@ def _drive(
     # With many runners, one task carries the work of several.
     bundler = BundleSampler(samplers) if len(samplers) > MANY_RUNNERS else None
     to_ship = [*samplers, bundler] if bundler else samplers
+    space = workspace.current.get()
     workload = Workload(
-        to_ship, state.snapshot, options.guard.timeout is not None, state.models_with_settings
+        to_ship,
+        state.snapshot,
+        timed=options.guard.timeout is not None,
+        models_with_settings=state.models_with_settings,
+        workspace=space.settings if space else None,
+        program_files=[path for program in recorder.metadata.programs for path in program.files_to_send()],
+        may_use_files=file_conflicts.may_use_files(state.reach),
     )
     with ExitStack() as stack:
         if bundler and not gc.get_freeze_count():
@@ -177,10 +188,11 @@ def _drive(
 
         try:
             reason = _run_rounds(plan, driver, tick)
+            recorder.lasting_notes += driver.file_conflicts.warnings()
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 warnings = driver.check_reproducibility(tick, has_timed_out=reason is not None)
-                recorder.lasting_notes += state.with_changes_named(warnings)
+                recorder.lasting_notes += state.with_causes_named(warnings)
             elif driver.calls_at_interruption and not is_inner_run:
                 tell(describe_interruption(driver.calls_at_interruption, is_stored=bool(options.out)))
                 recorder.save(plan)  # closing the executor may take a while

@@ -8,14 +8,23 @@ from typing import Any
 from distsim._types import Params
 from distsim.inputs import checks
 from distsim.models import global_state, model_sharing, seeding
+from distsim.models.programs import private_calls
+from distsim.models.programs.workspace import WorkspaceSettings
 from distsim.models.state_access import StateAccess
 from distsim.models.turns import TurnTaker
 from distsim.running.metadata import GRID_PHRASE, MODEL_PHRASE
+from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan, PlanOutcome
 from distsim.snapshot import holders
+from distsim.snapshot.data_files import PROGRAM_STARTERS
+from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import ABSENT, Snapshot
 
 _BLAMES_STATE = "state kept"  # the words by which a warning of the reproducibility check suspects it
+_PROGRAM_ADVICE = (
+    "The model also starts a program, which may ignore its seed, or use a file of a fixed name that other "
+    'calls overwrite. For the latter, give workdir="private".'
+)
 _CODE_TYPES = (FunctionType, ModuleType, NoneType)  # a model that reaches nothing else has no state to watch
 _MAX_NAMED = 100  # more changed entries than any message could list
 
@@ -27,6 +36,7 @@ class RunState:
         """Take the snapshot, and begin the turn in which the run sets up."""
         self.taker = taker
         self.models = [value for part, value in identity.items() if part.startswith(MODEL_PHRASE)]
+        self._identity = identity
         self._grid: Any = identity.get(GRID_PHRASE, ())  # the parameters that each scenario sets
         self._take_snapshot(identity)
         taker.begin_turn()
@@ -56,6 +66,19 @@ class RunState:
         """Return the models if they have settings, which a worker must then keep apart too."""
         return self.models if self.taker.settings else []
 
+    def workspace_settings(
+        self, options: RunOptions, has_program: bool, is_replay: bool = False
+    ) -> WorkspaceSettings | None:
+        """Return the settings for the calls' private folders, or None if the run needs no such folders."""
+        python_files = None
+        if options.has_private_folders:
+            describer = ValueDescriber(self.snapshot, self.reach)
+            describer.describe(list(self._identity.values()))  # for its strings, some of which name files
+            python_files = private_calls.files_named_by_model(describer.strings, self.reach)
+        elif not has_program:
+            return None
+        return WorkspaceSettings.for_new_run(options.placement.cpus, python_files, is_replay)
+
     def warnings(self, plan: ExecutionPlan, outcome: PlanOutcome) -> Iterator[str]:
         """Yield the warnings about the model's seeds and caches, and about changes by other threads."""
         if not seeding.USES_OF_A_SEED.isdisjoint(self.reach.names | self.reach.strings):
@@ -84,7 +107,16 @@ class RunState:
                 "so this result may mix two models. Pass such values in params."
             )
 
-    def with_changes_named(self, warnings: list[str]) -> list[str]:
+    def with_causes_named(self, warnings: list[str]) -> list[str]:
+        """Add to the reproducibility check's warnings what the model's code and state show of the cause."""
+        warnings = self._with_changes_named(warnings)
+        if PROGRAM_STARTERS.isdisjoint(self.reach.names):
+            return warnings
+        return [
+            f"{warning} {_PROGRAM_ADVICE}" if _BLAMES_STATE in warning else warning for warning in warnings
+        ]
+
+    def _with_changes_named(self, warnings: list[str]) -> list[str]:
         """Add the names of the state that has changed to each warning that suspects such state."""
         if not (self._initial_summaries and any(_BLAMES_STATE in warning for warning in warnings)):
             return warnings

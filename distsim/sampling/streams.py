@@ -27,6 +27,7 @@ _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB  # SplitMix64's
 _WORD_MASK = 2**64 - 1  # reduces a Python integer to 64 bits
 # Up to this many states, NumPy's fixed cost outweighs the hashing itself, so the states are worth caching.
 _MAX_CACHED_STATES = 128
+PROGRAM_SEEDS_PER_HALF = 2**30 - 1  # see Streams.program_seeds
 _U64 = np.uint64
 
 
@@ -110,6 +111,29 @@ class Streams(NamedTuple):
             seeds = ((seeds ^ round_key) * _U64(0x7FEB352D)) & _U64(0xFFFFFFFF)
             seeds ^= seeds >> _U64(15)
         return seeds.astype(np.int64)
+
+    def program_seeds(self, indices: Array) -> Array:
+        """Return a seed from 1 to 2**31 - 1 for each index, which nearly every outside program accepts.
+
+        Experiments count their offsets from 0 and from 2**31, so each of those ranges gets half the seeds.
+        The rounds permute the 31-bit integers. If that gives 0, they are applied again, which keeps the
+        seeds distinct (cycle walking).
+        """
+        if self.indices_are_seeds:
+            return indices
+        upper_half, position = np.divmod(indices.astype(_U64) + _U64(self.offset), _U64(2**31))
+        if len(indices) and (position.max() >= PROGRAM_SEEDS_PER_HALF or upper_half.max() > 1):
+            raise InputError("The run needs more distinct seeds than a program can get. Make a shorter run.")
+        seeds = self._permuted_in_31_bits(upper_half * _U64(PROGRAM_SEEDS_PER_HALF) + position + _U64(1))
+        if not seeds.all():
+            seeds = np.where(seeds, seeds, self._permuted_in_31_bits(seeds))
+        return seeds.astype(np.int64)
+
+    def _permuted_in_31_bits(self, numbers: Array) -> Array:
+        for round_key in self.round_keys():
+            numbers = ((numbers ^ round_key) * _U64(0x7FEB352D)) & _U64(0x7FFFFFFF)
+            numbers ^= numbers >> _U64(15)
+        return numbers
 
     def round_keys(self) -> Array:
         """Return a key for each round that turns an index into an integer seed. A user's seeds need none."""

@@ -3,10 +3,15 @@
 Each string or path in the model's code or values may name a file, either alone or joined to others, as in
 ``ROOT / "data" / "beds.csv"``. So the search starts from the working folder and the folders of the user's
 code, and joins on those strings level by level, as long as the result exists on disk.
+
+In a model that starts programs, a string may be a whole command line. So each of its words counts too, and so
+do the words in the scripts that are found.
 """
 
 import os
+import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from distsim.snapshot.digest import relative_path
@@ -20,6 +25,32 @@ _MAX_PATH_LENGTH = 1000  # in characters
 _MAX_JOINED_STRINGS = 4  # enough for ROOT / "data" / scenario / "beds.csv"
 _MAX_FOLDERS_PER_LEVEL = 20_000  # two for each scenario of the largest sweep
 _MAX_PARENT_LEVELS = 3  # how far above its own __file__ code may go
+_MAX_SCRIPT_BYTES = 2**20  # a larger file is no script that a person wrote
+
+# A model whose code has one of these names is taken to start other programs.
+PROGRAM_STARTERS = frozenset({"subprocess", "Popen", "check_output", "check_call", "system", "popen"})
+_SCRIPT_SUFFIXES = (
+    ".sh",
+    ".bash",
+    ".bat",
+    ".ps1",
+    ".r",
+    ".py",
+    ".jl",
+    ".m",
+    ".pl",
+    ".rb",
+    ".js",
+    ".do",
+    ".awk",
+)
+_COMMENT = re.compile(r"(^|\s)#.*")
+_WORD = re.compile(r"""[^\s=,;:'"`()<>|&@\0]{1,255}""")
+
+
+def words_in(text: str) -> list[str]:
+    """Return the parts of a command line or a script that could each be a path."""
+    return _WORD.findall(text)
 
 
 def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_NamedPath]:
@@ -28,7 +59,41 @@ def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_N
     A name is relative to the working folder if the file was found from there, and otherwise to the model's
     folder. The user's source files are left out.
     """
-    candidates = {text for text in (*strings, *reachable.strings) if _could_be_path(text)}
+    return [(name, path) for name, path in find_named_paths(strings, reachable) if os.path.isfile(path)]
+
+
+def find_named_paths(strings: Iterable[str], reachable: ReachableSet) -> list[_NamedPath]:
+    """Return the files of ``find_named_files``, and the folders that the strings lead to."""
+    texts = {*strings, *reachable.strings}
+    paths = _search(texts, reachable)
+    if PROGRAM_STARTERS.isdisjoint(reachable.names):
+        return paths
+    docstrings = {getattr(definition, "__doc__", None) for definition in reachable.functions()}
+    words = {word for text in texts - docstrings for word in words_in(text)}
+    read_scripts: set[Path] = set()
+    while not words <= texts:
+        texts |= words
+        # A folder counts only if a whole string names it, since any word of a message might.
+        paths = sorted({*paths, *(item for item in _search(texts, reachable) if os.path.isfile(item[1]))})
+        new_files = {path for _, path in paths} - read_scripts
+        words = {word for path in new_files for word in _words_of_script(path)}
+        read_scripts |= new_files
+    return paths
+
+
+def _words_of_script(path: Path) -> list[str]:
+    """Return the words outside the comments of a script, or none if the file is no script."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(2)
+        if start == b"#!" or path.suffix.lower() in _SCRIPT_SUFFIXES:
+            text = (start + file.read(_MAX_SCRIPT_BYTES)).decode(errors="replace")
+            return words_in(_COMMENT.sub("", text))
+    return []
+
+
+def _search(strings: Iterable[str], reachable: ReachableSet) -> list[_NamedPath]:
+    """Return the files and folders that whole strings lead to, alone or joined."""
+    candidates = set(filter(_could_be_path, strings))
     home = model_folder(reachable)
     paths: list[_NamedPath] = []
     by_first_component: dict[str, list[str]] = {}
@@ -51,7 +116,8 @@ def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_N
         folders = [(name, path) for name, path in new_paths if os.path.isdir(path)]
 
     source_files = {Path(str(namespace.get("__file__"))).absolute() for namespace in reachable.namespaces()}
-    return sorted({(name, path) for name, path in paths if os.path.isfile(path) and path not in source_files})
+    existing = {(name, path) for name, path in paths if os.path.isfile(path) or os.path.isdir(path)}
+    return sorted((name, path) for name, path in existing if path not in source_files)
 
 
 def model_folder(reachable: ReachableSet) -> Path:

@@ -70,14 +70,14 @@ class Source(NamedTuple):
         return pa.concat_tables(parts).drop_columns("run_id").replace_schema_metadata()
 
 
-def seeds_to_store(seeds: Sequence[int] | None) -> JsonObject:
+def seeds_to_store(seeds: Sequence[int] | None, is_program: bool) -> JsonObject:
     """Return a compact description of a seeded model's seeds. None means that distsim chose them.
 
     The stored observations have no column for the seeds, and their format cannot gain one.
     """
     if isinstance(seeds, range):
         return {"start": seeds.start, "step": seeds.step}
-    return {"given": seeds and list(seeds)}
+    return {"given": seeds and list(seeds)} | ({"program": True} if is_program else {})
 
 
 def with_seeds(table: "pa.Table", stored: JsonObject, run_seed: int) -> "pa.Table":
@@ -87,6 +87,8 @@ def with_seeds(table: "pa.Table", stored: JsonObject, run_seed: int) -> "pa.Tabl
         seeds = stored["start"] + stored["step"] * index
     elif stored["given"]:
         seeds = np.array(stored["given"])[index]
+    elif stored.get("program"):
+        seeds = Streams(run_seed).program_seeds(index)
     else:
         seeds = Streams(run_seed).integer_seeds(index)
     return with_column(table, 1, "seed", [seeds])

@@ -10,6 +10,7 @@ from distsim.engine.runner import Procedure
 from distsim.engine.tasks import AnySampler
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import signature_of
 from distsim.models import params
 from distsim.models.parameter_text import ParameterInterpreter, switch_warnings
 from distsim.running import session
@@ -28,7 +29,7 @@ class ScenarioSet(NamedTuple):
 
 def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> ScenarioSet:
     """Check the user's ``grid`` or ``scenarios``, and return the scenarios with their labels."""
-    signature = params.Signature(experiment._function, ())
+    signature = signature_of(experiment._function, ())
     defaults = {**signature.defaults, **experiment._params}
     interpreter = ParameterInterpreter(experiment._function, experiment._params)
     all_overrides, names = parse_scenarios(grid, scenarios, [*signature.names, *defaults], interpreter)
@@ -86,4 +87,5 @@ def comparison_metadata(
         addable=shared.addable,
         scenarios=scenarios,
         fixed_options=fixed_options,
+        programs=shared.programs,
     )

@@ -55,6 +55,7 @@ def select(
     resources: Mapping[str, float | str] | None = None,
     pip: Sequence[str] | None = None,
     on_interrupt: Literal["return", "raise"] = "return",
+    workdir: Literal["shared", "private"] | None = None,
     **unknown: Never,
 ) -> SelectionResult:
     """Find the scenario with the best mean, by sequential elimination on common random numbers.
@@ -78,7 +79,7 @@ def select(
         As in ``run``, but ``n`` and ``budget`` count the replications of all scenarios, and ``min_n`` is how
         many each gets before any is removed. The tolerances and targets, and ``keep``, are for the winner's
         estimate, which comes from fresh replications.
-    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, workdir, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
         How it is stored, as in ``run``. A resume may add or drop scenarios, and repeats no stored call.

@@ -56,6 +56,7 @@ def study(
     resources: Mapping[str, float | str] | None = None,
     pip: Sequence[str] | None = None,
     on_interrupt: Literal["return", "raise"] = "return",
+    workdir: Literal["shared", "private"] | None = None,
     **unknown: Never,
 ) -> StudyResult:
     """Repeat whole runs, to compare estimators by their risk, coverage and rate of convergence.
@@ -79,7 +80,7 @@ def study(
     n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
         These apply to each run, as in ``run``, but for ``seconds``, after which the study starts no more
         runs. A study rejects ``keep``.
-    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, workdir, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
         How it is stored, as in ``run``.
@@ -168,7 +169,9 @@ def _study_metadata(by_name: dict[str, RunMetadata], fixed_options: JsonObject, 
         description = {"kind": metadata.kind, "model": metadata.model, "params": metadata.params}
         descriptions[name] = {**description, **metadata.experiment}
     options = fixed_options | {"repeats": repeats, "experiments": descriptions}
-    return RunMetadata(STUDY, ", ".join(by_name), experiment=options, identity=identity | fixed_options)
+    programs = tuple(program for metadata in by_name.values() for program in metadata.programs)
+    name = ", ".join(by_name)
+    return RunMetadata(STUDY, name, experiment=options, identity=identity | fixed_options, programs=programs)
 
 
 def _experiments_by_name(experiments: object) -> dict[str, Experiment]:

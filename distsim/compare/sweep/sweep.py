@@ -58,6 +58,7 @@ def sweep(
     resources: Mapping[str, float | str] | None = None,
     pip: Sequence[str] | None = None,
     on_interrupt: Literal["return", "raise"] = "return",
+    workdir: Literal["shared", "private"] | None = None,
     **unknown: Never,
 ) -> SweepResult:
     """Run several scenarios on common random numbers, and estimate their differences from a baseline.
@@ -81,7 +82,7 @@ def sweep(
         until every difference meets ``atol`` or ``rtol``.
     n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
         When each scenario stops, as in ``run``.
-    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, workdir, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
         How it is stored, as in ``run``. A resume may add or drop scenarios, and runs only the new ones.

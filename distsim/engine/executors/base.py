@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from math import ceil
@@ -19,15 +19,11 @@ from typing import Any, NamedTuple
 from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import MAY_BE_STUCK
 from distsim.models import execution_paths, guard, messages, recording, turns
+from distsim.models.programs.file_conflicts import FileUse
 from distsim.models.recording import CallReport
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
 _MAX_SLOW_CALLS_PER_SECOND = 500  # a driver can take several times as many, and store them
-_NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
-# These arguments of Popen shield a child from Ctrl-C, so that the driver can first store its results.
-IN_OWN_GROUP: dict[str, Any] = (
-    {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
-)
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,7 @@ class CompletedTask(NamedTuple):
     on_worker: bool = False  # whether it ran in another process
     path: execution_paths.ExecutionPath | None = None  # which compiled code made the calls
     calls: CallReport | None = None  # if the task had a plan for its calls; a paused task has no result
+    file_uses: Sequence[FileUse] = ()  # the files that the model opened on a worker
 
 
 class LostTask(NamedTuple):

@@ -20,9 +20,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from distsim.engine.executors.base import IN_OWN_GROUP, Ticket
+from distsim.engine.executors.base import Ticket
 from distsim.engine.executors.shipping import Shipment
 from distsim.errors import ClusterError
+from distsim.models.programs.process_trees import IN_OWN_GROUP
+from distsim.models.programs.workspace import THREAD_VARIABLES
 
 if TYPE_CHECKING:
     import psutil
@@ -32,7 +34,6 @@ GREETING = b"distsim worker\n"  # whatever Python prints as it starts comes befo
 CANCEL, SHUT_DOWN = b"", b"."  # frames that no pickled task can equal
 _EXIT_SECONDS = 1.0  # allowed for a worker to close the files that the model has open
 _POSIX = os.name == "posix"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 def write_frame(stream: IO[bytes], frame: bytes) -> None:
@@ -123,7 +124,7 @@ class ChildProcess:
             [sys.executable, "-P", "-c", f"import sys; sys.path += {search_path!a}; {call}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=dict.fromkeys(_THREAD_VARIABLES, str(threads)) | dict(os.environ),
+            env=dict.fromkeys(THREAD_VARIABLES, str(threads)) | dict(os.environ),
             pass_fds=[*startup.descriptors, *inherited],
             **IN_OWN_GROUP,
         )

@@ -49,6 +49,7 @@ def main(output: int, lifeline: int | None = None) -> None:
         while True:
             frame, guard.thread_state.cancelled = waiting.get()
             if frame == SHUT_DOWN:
+                worker.close_workspace()
                 break
             reply = _reply(worker, frame)
             with suppress(OSError, ValueError):

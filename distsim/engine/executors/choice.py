@@ -31,7 +31,8 @@ def choose(placement: Placement, workload: Workload) -> Executor:
 
         return RayExecutor(placement, address or "local", workload)
     count = _local_worker_count(placement)
-    if not stoppable:
+    # A process has one current folder, so calls that change it stay out of the user's.
+    if not stoppable or (workload.workspace and workload.workspace.python_files is not None):
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
     if all(sampler.threads for sampler in samplers) or (count == 1 and not workload.timed):
         return ThreadExecutor(count)

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import psutil
 
-from distsim.engine.executors.base import IN_OWN_GROUP
 from distsim.errors import ClusterError
+from distsim.models.programs.process_trees import IN_OWN_GROUP, end_trees
 
 ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: listen on loopback only
@@ -75,28 +75,13 @@ class EmbeddedRay:
         return self._process.poll() is not None
 
     def close(self) -> None:
-        """Kill all of Ray's processes, and delete its folder."""
+        """Kill Ray's processes, and delete its folder. An orderly shutdown would take over a second."""
         if not self.has_ended():
             with suppress(psutil.Error):
-                _kill_descendants(psutil.Process(self._process.pid), itself=True)
+                end_trees([psutil.Process(self._process.pid)])
         with self._process:  # closes its pipe, and waits for it
             pass
         shutil.rmtree(self._folder, ignore_errors=True)
-
-
-def _kill_descendants(head: psutil.Process, itself: bool) -> None:
-    """Kill the processes under ``head``. An orderly shutdown takes over a second, and saves nothing."""
-    processes = {head} if itself else set()
-    while True:  # frozen first, so that none can start another unseen
-        for process in processes:
-            with suppress(psutil.Error):
-                process.suspend()
-        if not (new_children := set(head.children(recursive=True)) - processes):
-            break
-        processes |= new_children
-    for process in processes:
-        with suppress(psutil.Error):
-            process.kill()
 
 
 def serve() -> None:
@@ -116,6 +101,6 @@ def serve() -> None:
         (folder / "address.new").rename(folder / "address")
         sys.stdin.buffer.read()
     finally:
-        _kill_descendants(psutil.Process(), itself=False)
+        end_trees(psutil.Process().children())
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)

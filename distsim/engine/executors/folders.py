@@ -24,6 +24,7 @@ from distsim.snapshot.source import digest
 # Every worker fetches the whole archive. A folder larger than this is seldom only a model and its data.
 _MAX_BYTES = 256 * 2**20
 _MAX_FILES = 20_000  # likewise
+_MAX_PROGRAM_BYTES = 2**30  # for the files of a program; the driver holds the archive several times over
 
 
 class Folders(NamedTuple):
@@ -68,12 +69,14 @@ def on_this_machine(reach: ReachableSet) -> Folders:
     return Folders(digest(repr((paths, working))), paths, working)
 
 
-def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, notes: list[str]) -> Folders:
+def archived(
+    reach: ReachableSet, strings: Iterable[str], folder: Path | None, notes: list[str], needed: Iterable[str]
+) -> Folders:
     """Return the folders with an archive, for workers on other machines.
 
     All of ``folder`` is sent, or else all of the model's folder. From other folders go the Python files, and
     the data files that the model's ``strings`` name. A warning is added to ``notes`` if the main folder is
-    too large.
+    too large. The ``needed`` files are those of private folders, which have a higher limit.
     """
     import_folders = _import_folders(reach)
     main = folder or (import_folders[0] if import_folders else Path.cwd())
@@ -88,7 +91,9 @@ def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, n
         if (root := import_root(module)) and (file := user_module_file(module)):
             roots[root] = None
             files.add(file)
-    named_files = _within_limit({path for _, path in data_files.find_named_files(strings, reach)} - files)
+    named_files = {path for _, path in data_files.find_named_files(strings, reach) if not _is_hidden(path)}
+    named_files = _within_limit(named_files - files, _MAX_BYTES)
+    named_files |= _within_limit(set(map(Path, needed)) - files - named_files, _MAX_PROGRAM_BYTES)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:
         for file in sorted(files | named_files):
@@ -102,13 +107,17 @@ def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, n
     return Folders(key, paths, working, archive.getvalue(), outside_files)
 
 
-def _within_limit(files: set[Path]) -> set[Path]:
-    """Return the smallest files that fit the size limit, less hidden ones. The rest must be on every node."""
-    room, fitting = _MAX_BYTES, set()
+def _is_hidden(file: Path) -> bool:
+    """Return whether a file or its folder is hidden, as those that hold passwords are."""
+    return any(part.startswith(".") for part in file.parts[-2:])
+
+
+def _within_limit(files: set[Path], room: int) -> set[Path]:
+    """Return the smallest files that fit into this many bytes. The rest must be on every node."""
+    fitting = set()
     for size, file in sorted((file.stat().st_size, file) for file in files):
         room -= size
-        is_hidden = any(part.startswith(".") for part in file.parts[-2:])
-        if room >= 0 and not is_hidden:
+        if room >= 0:
             fitting.add(file)
     return fitting
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from distsim.engine.executors import ambient, folders
 from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import InputError
+from distsim.models.programs.workspace import WorkspaceSettings
 from distsim.snapshot import jit, packing
 from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import Snapshot
@@ -22,6 +23,9 @@ class Workload(NamedTuple):
     snapshot: Snapshot
     timed: bool = False  # whether its calls have a timeout
     models_with_settings: Sequence[object] = ()  # the user's models, if they assign settings such as g.nurses
+    workspace: WorkspaceSettings | None = None  # if its calls have private folders
+    program_files: Sequence[str] = ()  # the paths of the files that its outside programs need
+    may_use_files: bool = False  # whether the workers should note the files that its calls open
 
 
 class PackedModel(NamedTuple):
@@ -30,6 +34,7 @@ class PackedModel(NamedTuple):
     serialized: SerializedSnapshot
     settings: ambient.InterpreterSettings
     timed: bool
+    may_use_files: bool = False
 
 
 class Shipment:
@@ -42,17 +47,19 @@ class Shipment:
     def __init__(self, workload: Workload, remote: bool = False, folder: Path | None = None) -> None:
         """Pack the workload. ``remote`` says that the workers may be on other machines."""
         snapshot = workload.snapshot
-        root = snapshot.root([*workload.samplers, workload.models_with_settings])
+        root = snapshot.root([*workload.samplers, workload.models_with_settings, workload.workspace])
         reach = snapshot.reachable_from([root], whole_modules=True)
         self.notes: list[str] = []
         if remote:
             describer = ValueDescriber(snapshot, reach)
             describer.describe(workload.samplers)  # for its strings, some of which name data files
-            self.folders = folders.archived(reach, describer.strings, folder, self.notes)
+            python_files = workload.workspace and workload.workspace.python_files
+            needed = [*workload.program_files, *(python_files.sources if python_files else ())]
+            self.folders = folders.archived(reach, describer.strings, folder, self.notes, needed)
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
-        self.model = PackedModel(packed.serialized, ambient.capture(), workload.timed)
+        self.model = PackedModel(packed.serialized, ambient.capture(), workload.timed, workload.may_use_files)
         self.left_behind = packed.unsent_variables
         consequence = "So each worker uses the one that importing its file makes, as it then is."
         self.notes += [f"{description} {consequence}" for description in self.left_behind]

@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 import sysconfig
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
@@ -20,6 +21,8 @@ from distsim.engine.executors.folders import Folders, WorkerFolders
 from distsim.engine.executors.shipping import STATE_ADVICE, PackedModel
 from distsim.errors import ClusterError, InputError, ModelError
 from distsim.models import guard, messages, params
+from distsim.models.programs import file_conflicts, workspace
+from distsim.models.programs.workspace import Workspace
 from distsim.models.turns import TurnTaker
 from distsim.snapshot import jit, modules, packing, unpacking
 from distsim.snapshot.graph import Snapshot
@@ -27,6 +30,9 @@ from distsim.snapshot.graph import Snapshot
 # Each Ray task gets the versions, the run's id, a hash of the user's folders, and Ray's references to those
 # folders and to the packed model.
 TaskHeader = dict[str, Any]
+# A Ray worker that has had no task for this long ends its persistent programs. It is a judgement, which
+# trades their memory against the time to start them again.
+_IDLE_SECONDS = 60.0
 
 
 def versions() -> dict[str, str]:
@@ -42,6 +48,8 @@ class Worker:
         self.folder_copy: WorkerFolders | None = None
         self._original_path = list(sys.path)
         self._loaded = ExitStack()
+        self._workspace: Workspace | None = None
+        self._idle_timer: threading.Timer | None = None
 
     def enter_folders(self, folders: Folders, scratch: Path) -> None:
         """Take on the driver's current directory and import path.
@@ -65,9 +73,10 @@ class Worker:
         guard.thread_state.is_worker_process = True
         self.run = None
         self._loaded.close()
+        self.close_workspace()
         try:
             with params.pooled(), messages.listening(muted=True):
-                (*self._samplers, models), definitions = unpacking.unpack(
+                (*self._samplers, models, self._workspace_settings), definitions = unpacking.unpack(
                     model.serialized, self.folder_copy.locate
                 )
         except ModuleNotFoundError as error:
@@ -87,15 +96,30 @@ class Worker:
                 self._taker = self._loaded.enter_context(TurnTaker())
                 self._taker.describe(snapshot, reachable, models)
         self._messages, self._settings = packing.TaskSerializer(definitions), model.settings
+        self._may_use_files = model.may_use_files
         self.run = run
+
+    def close_workspace(self) -> None:
+        """End the run's programs, and remove its folders. A later task opens another workspace."""
+        if self._workspace:
+            self._workspace.close()
+            self._workspace = None
 
     def run_task(self, message: bytes) -> bytes:
         """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
             number, task = self._messages.loads(message)
             current_run = self._taker.as_current() if self._taker else nullcontext()
-            with ambient.applied(self._settings), messages.listening(muted=True), current_run:
-                outcome = run_task(self._samplers[number], task)._replace(on_worker=True)
+            if self._workspace_settings and not self._workspace:
+                self._workspace = Workspace(self._workspace_settings)
+            with (
+                ambient.applied(self._settings),
+                messages.listening(muted=True),
+                current_run,
+                workspace.using(self._workspace),
+                file_conflicts.watching() if self._may_use_files else nullcontext(()) as file_uses,
+            ):
+                outcome = run_task(self._samplers[number], task)._replace(on_worker=True, file_uses=file_uses)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
         except unpacking.WasNotSent as error:
@@ -105,6 +129,21 @@ class Worker:
         except Exception as error:
             problem = f"The model's state cannot be sent between workers: {error}. {STATE_ADVICE}"
             return pickle.dumps(InputError(problem))
+
+    @contextmanager
+    def closing_when_idle(self) -> Iterator[None]:
+        """Surround a Ray task. Ray never says that a run is over, so a long pause stands for that."""
+        if self._idle_timer:
+            self._idle_timer.cancel()
+            self._idle_timer.join()
+            self._idle_timer = None
+        try:
+            yield
+        finally:
+            if self._workspace:
+                self._idle_timer = threading.Timer(_IDLE_SECONDS, self.close_workspace)
+                self._idle_timer.daemon = True
+                self._idle_timer.start()
 
 
 _on_ray = Worker()
@@ -121,6 +160,7 @@ def _dying_at_sigterm() -> Iterator[None]:
 
 
 @_dying_at_sigterm()
+@_on_ray.closing_when_idle()
 def serve(header: TaskHeader, fetch: Callable[[object], Any], scratch: str, message: bytes | None) -> bytes:
     """Run one Ray task, after loading the model if this worker has not. With no ``message``, only load it.
 

@@ -67,6 +67,8 @@ class LevelSampler(Sampler[LevelExtension]):
         """Return where the level's share of the integer seeds begins, and check that the stage fits in it."""
         level = extension.level
         seeds = _SEEDS_AT_OTHER_LEVELS if level.number else _SEEDS_AT_LEVEL_0
+        if self.model.signature.is_program:  # it has half as many seeds
+            seeds //= 2
         if self.model.signature.seeded and level.calls + extension.calls > seeds:
             message = f"Level {level.number} needs more than {seeds:,} seeds. Let the model take `rng`."
             raise InputError(message)

@@ -153,6 +153,11 @@ class Replications(Experiment):
         """Raise InputError if antithetic or Sobol points cannot reach this form of model."""
         option = f'sampling="{self.sampling}"'
         label = model.signature.label
+        if model.signature.is_program:
+            raise InputError(
+                f"{option} works through the `rng` of a Python model, but {label} is a program, which takes "
+                "a seed and makes its own random numbers. Leave sampling out."
+            )
         if model.signature.seeded:
             raise InputError(
                 f"{option} works through the `rng` that a model is given, and {label} takes a seed and makes "

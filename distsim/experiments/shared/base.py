@@ -9,6 +9,7 @@ from distsim._types import Params, UserFunction
 from distsim.engine.runner import Procedure
 from distsim.errors import InputError
 from distsim.inputs import checks
+from distsim.models.programs.command import Command
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,14 @@ class Experiment(ABC):
         """Return a copy with these parameters added or replaced, as for one scenario of a sweep."""
         copy = object.__new__(type(self))  # skips the checks, which the other options have already passed
         vars(copy).update(vars(self), params={**self._params, **overrides})
+        return copy
+
+    def _prepared(self) -> Self:
+        """Return the experiment for a run that starts now. A command's files are read at this point."""
+        if not isinstance(self._function, Command):
+            return self
+        copy = self._with_params({})
+        copy._set(self._function_name(), self._function._prepare())
         return copy
 
     def _set(self, name: str, value: object) -> None:

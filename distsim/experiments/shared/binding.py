@@ -1,6 +1,7 @@
 """This module binds a user's function to its parameters, as a plain, vectorized or compiled model.
 
-All three forms have the method ``Model.evaluate``, so a sampler need not know which one it has.
+An outside program is a fourth form. All have the method ``Model.evaluate``, so a sampler need not know which
+one it has.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,10 @@ from distsim._types import Params, UserFunction
 from distsim.models.function_model import FunctionModel
 from distsim.models.model import Model
 from distsim.models.outputs import UndefinedOutputs
+from distsim.models.params import Signature
+from distsim.models.programs.command_model import CommandModel
+from distsim.models.programs.program import Program
+from distsim.models.programs.signature import ProgramSignature
 from distsim.models.vectorized import VectorizedModel
 
 
@@ -16,6 +21,13 @@ def is_compiled(function: object) -> bool:
     """Return whether Numba compiles this function, other than in object mode, without importing Numba."""
     options = getattr(function, "targetoptions", None)
     return hasattr(function, "py_func") and options is not None and not options.get("forceobj")
+
+
+def signature_of(function: UserFunction, leading: tuple[str, ...]) -> Signature:
+    """Return the signature of a function or a program that is given these arguments before its parameters."""
+    if isinstance(function, Program):
+        return ProgramSignature(function, leading)
+    return Signature(function, leading)
 
 
 def bind(
@@ -32,6 +44,8 @@ def bind(
     ``names`` is the user's option ``outputs``. With ``timed``, each call's CPU time becomes a further output.
     ``undefined`` says which outputs a call may leave without a value.
     """
+    if isinstance(function, Program):
+        return CommandModel(function, params, leading, names, timed, undefined)
     if is_compiled(function):
         from distsim.compiled.model import CompiledModel  # Numba is slow to import
 

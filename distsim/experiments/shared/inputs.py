@@ -147,6 +147,8 @@ def check_not_in_params(names: Names, params: Params, option: str) -> None:
 def check_model_accepts(names: Names, signature: Signature, params: Params) -> None:
     """Raise InputError unless the model can be called with these inputs and parameters."""
     check_not_in_params(names, params, "inputs")
+    if signature.is_program:  # its own messages speak of placeholders
+        signature.check(params, names)
     if misplaced := [name for name in names if name in signature.supplied]:
         raise InputError(
             f"{signature.label} is called as {signature.label}({signature.leading}, **inputs), but has the "

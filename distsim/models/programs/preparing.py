@@ -1,0 +1,276 @@
+"""Turn a command into a program when a run starts: find its executable and its files, and read them.
+
+A file that is given by a relative path has that same path in a call's folder. One that is given by an
+absolute path goes by its last name, unless it lies under the folder of the first file that the command line
+names, in which case it keeps its place beside that file.
+"""
+
+import codecs
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from distsim.errors import InputError
+from distsim.inputs import checks, text_files
+from distsim.models.programs import input_files, placeholders
+from distsim.models.programs.placeholders import Pattern
+from distsim.models.programs.program import InstalledFile, Program, Template
+from distsim.snapshot import data_files
+
+_SYSTEM_FOLDERS = (
+    "/usr",
+    "/bin",
+    "/sbin",
+    "/lib",
+    "/opt",
+    "/etc",
+    "/nix",
+    "/snap",
+    "/Applications",
+    "/Library",
+)
+_NO_FILES = ("/dev", "/proc", "/sys")  # what lies there differs for each process, as /dev/stdout does
+_MAX_TEMPLATE_BYTES = 64 * 2**20  # each call writes it anew, so a larger one is surely a mistake
+
+
+class CommandDescription(NamedTuple):
+    """The checked arguments of a ``Command``."""
+
+    words: tuple[str, ...]
+    files: tuple[str, ...]
+    templates: tuple[str, ...]
+    output: str | None
+    parse: Callable[[Path, str], object] | None
+    is_persistent: bool
+    variables: Mapping[str, str]
+    base: Path  # the folder from which relative paths start
+
+
+class FileFinder:
+    """The search for one command's files, which also decides where each lies in a call's folder."""
+
+    def __init__(self, command: CommandDescription) -> None:
+        self._command = command
+        self._home: Path | None = None  # the folder of the first file that the command line names
+        self.sources: dict[str, Path] = {}  # each file and folder, by its name in a call's folder
+        self.words = [self._find_in_word(word) for word in command.words]  # with the files' new names
+        for entry in command.files:
+            for name, path in self._expand(entry, "files"):
+                self._add(name, path)
+        self.templates: dict[str, Path] = {}
+        for entry in command.templates:
+            for name, path in self._expand(entry, "templates"):
+                if path.is_dir():
+                    raise InputError(f"In templates: {path} is a folder. Name the files in it.")
+                self._add(name, path)
+                self.templates[name] = path
+
+    def _find_in_word(self, word: str) -> str:
+        """Add the files that one word of the command line names, and return the word for a call to use."""
+        base = self._command.base
+        option, equals, value = word.partition("=")
+        for prefix, text in (("", word), (option + equals, value)):
+            if not os.path.isabs(text):
+                if os.path.isdir(base / text) and input_files.normalized(text).strip("./"):
+                    if not input_files.holds_no_input(base / text):
+                        self._add(input_files.normalized(text), base / text)
+                elif os.path.isfile(base / text):
+                    self._home = self._home or base
+                    self._add(input_files.normalized(text), base / text)
+                    return word
+            elif os.path.isfile(text) and not text.startswith(_NO_FILES):
+                path = Path(os.path.normpath(text))
+                if not _is_installed(path):
+                    self._home = self._home or path.parent
+                if _stays_in_place(path):
+                    return word
+                name = self._name_of_absolute(path, path.parent)
+                self._add(name, path)
+                return prefix + name.replace("{", "{{").replace("}", "}}")
+        for part in data_files.words_in(word):  # as in a class path, or in a line for `sh -c`
+            if not os.path.isabs(part) and os.path.isfile(base / part):
+                self._add(input_files.normalized(part), base / part)
+        return word
+
+    def _expand(self, entry: str, option: str) -> Iterator[tuple[str, Path]]:
+        """Yield the name and the path of each file or folder that an entry of an option means."""
+        base = self._command.base
+        for path, fixed_part in input_files.expand(entry, base, option):
+            if os.path.isabs(os.path.expanduser(entry)):
+                yield self._name_of_absolute(path, fixed_part), path
+            else:
+                yield input_files.normalized(os.path.relpath(path, base)), path
+
+    def _name_of_absolute(self, path: Path, parent: Path) -> str:
+        """Return the name in a call's folder of something that was given by an absolute path."""
+        is_at_home = self._home is not None and path.is_relative_to(self._home)
+        return path.relative_to(self._home if self._home and is_at_home else parent).as_posix()
+
+    def _add(self, name: str, path: Path) -> None:
+        """Add a file, or a folder with all that is in it."""
+        for inner_name, inner_path in input_files.walk(name, path):
+            earlier = self.sources.setdefault(inner_name, inner_path)
+            if not (earlier.samefile(inner_path) or (earlier.is_dir() and inner_path.is_dir())):
+                raise InputError(
+                    f"{earlier} and {inner_path} would both be {inner_name} in a call's folder. Rename one, "
+                    "or give them by relative paths."
+                )
+            if len(self.sources) > input_files.MAX_FILES:
+                raise InputError(
+                    f"With {path}, each call would need more than {input_files.MAX_FILES:,} files. List only "
+                    "those that it reads, or pass the folder by its absolute path, which is not copied."
+                )
+
+
+def _is_installed(path: Path) -> bool:
+    """Return whether a file belongs to installed software, which each machine has for itself."""
+    is_on_path = str(path.parent) in os.get_exec_path()
+    return is_on_path or any(map(path.is_relative_to, (*_SYSTEM_FOLDERS, sys.prefix, sys.base_prefix)))
+
+
+def _stays_in_place(path: Path) -> bool:
+    """Return whether a file with an absolute path is used where it is. It may need what lies around it."""
+    is_executable = os.access(path, os.X_OK) if os.name == "posix" else bool(shutil.which(path))
+    return is_executable or _is_installed(path)
+
+
+def prepare(command: CommandDescription) -> Program:
+    """Return the program that a command describes. Raise InputError if something that it needs is missing."""
+    executable = _find_executable(command)
+    finder = FileFinder(command)
+    words: list[Pattern | InstalledFile] = [executable or placeholders.in_argument(finder.words[0])]
+    for word in finder.words[1:]:
+        is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(_NO_FILES)
+        words.append(_installed_file(Path(word)) if is_file else placeholders.in_argument(word))
+    templates = tuple(_read_template(name, path) for name, path in finder.templates.items())
+    output = _checked_output(command, finder)
+    # An output that is left from a run by hand is no input. It would be read if the program wrote none.
+    written_names = (*finder.templates, *([output] if output and "{" not in output else []))
+    sources = {name: path for name, path in finder.sources.items() if name not in written_names}
+    files = input_files.read(sources, command.base, written_names)
+    program = Program(
+        _name_of(finder),
+        tuple(words),
+        files,
+        templates,
+        placeholders.in_argument(output) if output else None,
+        command.parse,
+        command.is_persistent,
+        tuple((name, placeholders.in_argument(value)) for name, value in command.variables.items()),
+        _identity(command, finder.words, words, [*files.files, *templates]),
+        str(command.base),
+    )
+    if command.is_persistent and program.placeholders:
+        raise InputError(
+            f"A persistent program starts only once, so its command cannot have a placeholder such as "
+            f"{{{program.placeholders[0].name}}}. It gets the seed and the parameters on standard input."
+        )
+    return program
+
+
+def _find_executable(command: CommandDescription) -> InstalledFile | None:
+    """Check that the program exists. Return it, or None if each call's folder will hold it."""
+    word = command.words[0]
+    if placeholders.in_argument(word).placeholders:
+        raise InputError(
+            f"The command begins with {word}, but the program must be the same in every call. Let a script "
+            "choose among several."
+        )
+    if not os.path.dirname(word):
+        installed = shutil.which(word, path=command.variables.get("PATH"))
+        if installed:
+            return _installed_file(Path(installed).absolute(), is_on_path=True)
+        advice = "Install it, or give its path."
+        if os.path.isfile(command.base / word):
+            advice = f"For the file in {command.base}, write ./{word}, or put its interpreter before it."
+        elif " " in word:
+            advice = "In a list, give each word of the command as an item of its own."
+        raise InputError(f"The program {word!r} was not found on the PATH. {advice}")
+    path = Path(os.path.normpath(command.base / word))
+    if not os.path.isfile(path):
+        similar = (
+            checks.did_you_mean(path.name, os.listdir(path.parent)) if os.path.isdir(path.parent) else ""
+        )
+        raise InputError(f"The program {path} was not found. {similar}Build it first, or check its path.")
+    if not os.access(path, os.X_OK):
+        raise InputError(
+            f"The program {path} is not executable. Run chmod +x on it, or put its interpreter before it, as "
+            f'in "sh {word}".'
+        )
+    return _installed_file(path) if os.path.isabs(word) else None
+
+
+def _installed_file(path: Path, is_on_path: bool = False) -> InstalledFile:
+    """Describe a file that is used where it is. One that may be run but not read gets no hash."""
+    content_hash = input_files.hash_of(path) if os.access(path, os.R_OK) else ""
+    is_installed = is_on_path or _is_installed(path)
+    return InstalledFile(path.name, content_hash, os.fsencode(path) if is_installed else str(path))
+
+
+def _read_template(name: str, path: Path) -> Template:
+    """Read a template. All but its placeholders stays as it is, including the encoding and line endings."""
+    content = text_files.read_bytes(path, _MAX_TEMPLATE_BYTES, "Put the fixed data in a file of its own.")
+    encodings = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+    encoding = encodings.get(content[:2], "utf-8")
+    try:
+        text = content.decode(encoding, "surrogateescape")
+    except UnicodeDecodeError:
+        raise InputError(f"The template {path} is damaged. Save it again as UTF-8 text.") from None
+    mode = path.stat().st_mode & 0o777
+    return Template(name, placeholders.in_template(text, name), encoding, mode, input_files.hash_of(path))
+
+
+def _checked_output(command: CommandDescription, finder: FileFinder) -> str | None:
+    """Return the name of the output file, which must lie in the call's own folder."""
+    if command.output is None:
+        return None
+    name = input_files.normalized(command.output)
+    if os.path.isabs(name) or name.split("/")[0] in (".", ".."):
+        raise InputError(
+            f"output must name a file in the call's own folder, such as result.csv, not {command.output!r}. "
+            "Calls that wrote to one place would overwrite each other's results."
+        )
+    if name in finder.templates:
+        raise InputError(f"{name} is both a template and the output. Let the program write to another file.")
+    return name
+
+
+def _name_of(finder: FileFinder) -> str:
+    """Return the name for messages and stored runs: the script if there is one, and otherwise the program."""
+    files = (
+        word for word in finder.words if finder.sources.get(input_files.normalized(word), Path()).is_file()
+    )
+    return Path(next(files, finder.words[0])).name
+
+
+def _identity(
+    command: CommandDescription,
+    texts: list[str],
+    words: list[Pattern | InstalledFile],
+    files: list[input_files.InputFile | Template],
+) -> dict[str, object]:
+    """Return what a resume compares. It stays the same if the project or the executable is moved."""
+    portable = [
+        word.name if isinstance(word, InstalledFile) else text
+        for text, word in zip(texts, words, strict=True)
+    ]
+    identity: dict[str, object] = {"the command": shlex.join(portable)}
+    options = {
+        "output": command.output and f"output={command.output}",  # so that it is not taken for a data file
+        "templates": sorted(file.name for file in files if isinstance(file, Template)),
+        "persistent": command.is_persistent,
+        "env": dict(sorted(command.variables.items())),
+    }
+    identity |= {f"the command's {name}": value for name, value in options.items() if value}
+    installed = [word for word in words if isinstance(word, InstalledFile)]
+    identity |= {f"the program {file.name}": f"#{file.content_hash}" for file in installed}
+    identity |= {
+        f"the file {file.name}": f"#{file.content_hash}" for file in sorted(files, key=lambda f: f.name)
+    }
+    # A path within a longer word is not copied. It is compared as a Python model's data files are.
+    paths = [part for text in portable for part in data_files.words_in(text) if os.path.isabs(part)]
+    return identity | ({"the list of paths in the command": paths} if paths else {})

@@ -1,0 +1,174 @@
+"""End a program together with every process that it has started.
+
+Three things tie a process to its program: being a descendant, being in the same process group, and having a
+*marker*, which is a variable in its environment. A process that makes itself a daemon loses the first two,
+and one that clears its environment loses the third, so all three are used.
+
+Only the standard library is imported at first, since the watchdog process must start quickly.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import psutil
+
+_NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
+# These arguments of Popen shield a child from Ctrl-C, so that the driver can first store its results.
+IN_OWN_GROUP: dict[str, Any] = (
+    {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
+)
+_EXIT_SECONDS = 2.0  # a killed process is gone long before this, unless it is stuck on a dead disk
+_CLOCK_TICK_SECONDS = 0.01  # Linux rounds the start of a process down to this
+
+
+def marker_name(run_token: str) -> str:
+    """Return the name of a run's marker. A program that itself runs distsim passes on both runs' markers."""
+    return f"DISTSIM_RUN_{run_token}"
+
+
+def marked_processes(name: str) -> Iterator[tuple[psutil.Process, str]]:
+    """Yield each process that has this marker, with the marker's value."""
+    import psutil
+
+    for pid in psutil.pids():
+        with suppress(psutil.Error, OSError):
+            process = psutil.Process(pid)
+            if value := process.environ().get(name):
+                yield process, value
+
+
+def end_programs(name: str, prefix: str, leaders: Collection[int] = ()) -> None:
+    """Kill the process groups of these leaders, and all processes whose marker begins with the prefix."""
+    marked = [process for process, value in marked_processes(name) if value.startswith(prefix)]
+    end_trees([*marked, *_processes(leaders), *group_members(leaders)])
+
+
+def group_members(groups: Collection[int]) -> list[psutil.Process]:
+    """Return the living processes in these process groups. Windows has no such groups."""
+    import psutil
+
+    members = []
+    for pid in psutil.pids() if groups and hasattr(os, "getpgid") else ():
+        with suppress(OSError):
+            if os.getpgid(pid) in groups:
+                members.append(pid)
+    return list(filter(is_alive, _processes(members)))
+
+
+def has_members(group: int) -> bool:
+    """Return whether a process group has a living process. The answer is quick if it has none at all."""
+    try:
+        os.killpg(group, 0)
+    except (OSError, AttributeError):
+        return False
+    return bool(group_members([group]))
+
+
+def _processes(pids: Iterable[int]) -> Iterator[psutil.Process]:
+    """Yield the processes with these ids that still exist."""
+    import psutil
+
+    for pid in pids:
+        with suppress(psutil.Error):
+            yield psutil.Process(pid)
+
+
+def is_alive(process: psutil.Process) -> bool:
+    """Return whether a process runs. One that has ended, and only waits to be collected, does not."""
+    import psutil
+
+    with suppress(psutil.Error):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False
+
+
+def end_trees(roots: Iterable[psutil.Process]) -> None:
+    """Kill these processes and their descendants, and wait until they are dead."""
+    import psutil
+
+    stopped: set[psutil.Process] = set()
+    newest = set(roots)
+    while newest:  # they are stopped first, so that none can start another unseen
+        for process in newest:
+            with suppress(psutil.Error):
+                process.suspend()
+        stopped |= newest
+        newest = _children_of({process.pid for process in stopped}) - stopped
+    for process in stopped:
+        with suppress(psutil.Error):
+            process.kill()
+    wait_until_dead(stopped)
+
+
+def _children_of(parents: Collection[int]) -> set[psutil.Process]:
+    """Return the children of all these processes, from one pass over the system's list."""
+    import psutil
+
+    children = set()
+    for process in _processes(psutil.pids()):
+        with suppress(psutil.Error):
+            if process.ppid() in parents:
+                children.add(process)
+    return children
+
+
+def wait_until_dead(processes: Collection[psutil.Process]) -> None:
+    """Wait a short while for these processes to end."""
+    deadline = time.monotonic() + _EXIT_SECONDS
+    while any(map(is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.001)
+
+
+def end_programs_of_call(thread_id: int, seconds: float, owns_process: bool) -> None:
+    """Kill the programs that a Python model has started in a call, which began this many seconds ago.
+
+    ``thread_id`` is the system's id of the calling thread. If the call ``owns_process``, as on a worker, the
+    programs of the other threads are its own too.
+    """
+    import psutil
+
+    children = None
+    if not owns_process:
+        with suppress(OSError), open(f"/proc/self/task/{thread_id}/children") as file:
+            children = list(_processes(map(int, file.read().split())))
+    if children is None:
+        children = psutil.Process().children()
+        if not owns_process:  # distsim's own workers have process groups of their own
+            children = [child for child in children if not _leads_a_group(child.pid)]
+    if _leads_a_group(os.getpid()):  # a program whose shell has ended is still in the group
+        pids = {process.pid for process in (psutil.Process(), *psutil.Process().children(recursive=True))}
+        children += [process for process in group_members([os.getpid()]) if process.pid not in pids]
+    end_trees(child for child in children if _age(child) <= seconds + _CLOCK_TICK_SECONDS)
+
+
+def _leads_a_group(pid: int) -> bool:
+    """Return whether this process is the leader of its process group."""
+    with suppress(OSError, AttributeError):
+        return os.getpgid(pid) == pid
+    return False
+
+
+def _age(process: psutil.Process) -> float:
+    """Return the seconds since a process started. Linux knows the time of its boot only to a second."""
+    import psutil
+
+    with suppress(psutil.Error):
+        if sys.platform == "linux":
+            return float(time.clock_gettime(time.CLOCK_BOOTTIME) - process.create_time() + psutil.boot_time())
+        return float(time.time() - process.create_time())
+    return 0.0
+
+
+def signal_name(number: int) -> str:
+    """Return the name of a signal, such as SIGSEGV, or its number if it has none."""
+    with suppress(ValueError):
+        return signal.Signals(number).name
+    return f"signal {number}"
