@@ -1,12 +1,13 @@
 """Helpers that several test files share."""
 
+import shutil
 import subprocess
 import sys
 import textwrap
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -144,3 +145,26 @@ def alive(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def needs(*programs):
+    """Mark a test that is skipped, with the reason, on a machine that lacks one of these programs."""
+    missing = [program for program in programs if not shutil.which(program)]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {' and '.join(missing)} on the PATH")
+
+
+def processes_using(scratch):
+    """The living processes, other than this one, whose temporary folder is ``scratch`` or lies in it."""
+    users = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            is_user = process.environ().get("TMPDIR", "").startswith(str(scratch))
+            if is_user and process != psutil.Process() and process.status() != psutil.STATUS_ZOMBIE:
+                users.append(process.cmdline())
+    return users
+
+
+def kept_folders(scratch):
+    """The folders that runs have kept on purpose. Nothing else may be left."""
+    assert all(folder.name.startswith("distsim-kept-") for folder in scratch.iterdir())
+    return sorted(scratch.glob("*/*"))

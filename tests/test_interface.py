@@ -38,7 +38,7 @@ def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_argument_and_attribute_is_described(name):
     thing = getattr(distsim, name)
-    if inspect.isfunction(thing) or thing in kinds.experiment_classes().values():
+    if inspect.isfunction(thing) or thing in (distsim.Command, *kinds.experiment_classes().values()):
         assert described(thing, "Parameters") == set(inspect.signature(thing).parameters) - {"unknown"}
         assert described(thing, "Returns") or inspect.isclass(thing)
     elif not issubclass(thing, Exception):

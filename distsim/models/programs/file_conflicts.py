@@ -43,7 +43,7 @@ class FileUse(NamedTuple):
 
 @dataclass
 class _OpenedFile:
-    """What a running task has done with a file so far."""
+    """A file that the running task has opened, and what it has done with it so far."""
 
     began: float
     stamp: FileStamp | None  # just before it was first opened

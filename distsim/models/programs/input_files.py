@@ -36,7 +36,7 @@ class InputFile(NamedTuple):
 
 
 class FileSet(NamedTuple):
-    """All that a private folder holds before a call."""
+    """The files and folders that a private folder holds before a call."""
 
     files: tuple[InputFile, ...] = ()
     folders: tuple[str, ...] = ()  # named as the files are, each after its parent

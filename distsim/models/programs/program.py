@@ -52,7 +52,7 @@ class Template(NamedTuple):
 
 @dataclass
 class CallResult:
-    """What one call has returned, with any warnings for the run's result."""
+    """The outputs of one call, with any warnings for the run's result."""
 
     value: object = None
     notes: set[str] = field(default_factory=set)
@@ -61,7 +61,7 @@ class CallResult:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """All that is needed to make a command's calls, on any machine. It stands for the model's function."""
+    """A command that is ready to be called on any machine. It stands for the model's function."""
 
     name: str  # for messages and stored runs
     words: tuple[Pattern | InstalledFile, ...]

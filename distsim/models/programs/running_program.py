@@ -43,7 +43,7 @@ LEFTOVER_NOTE = (
 
 
 class CapturedStream:
-    """What a program has printed on standard output or standard error. Of a log, only the end is held."""
+    """A program's standard output or standard error so far. Of a log, only the end is held."""
 
     def __init__(self, label: str, is_log: bool) -> None:
         self.data = bytearray()

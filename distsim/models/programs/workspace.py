@@ -37,7 +37,7 @@ current: ContextVar["Workspace | None"] = ContextVar("workspace", default=None)
 
 
 class WorkspaceSettings(NamedTuple):
-    """What all the workspaces of one run have in common."""
+    """The settings that all the workspaces of one run have in common."""
 
     token: str  # tells this run's folders and processes from any other's
     thread_limits: Mapping[str, str]  # the values of THREAD_VARIABLES, which are the same for every call
