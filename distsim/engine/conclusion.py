@@ -153,7 +153,7 @@ def _seed_advice(analysis: Analysis) -> str:
     """Return a sentence on the model's random numbers if no target has varied, and otherwise nothing."""
     if not analysis.special.unvaried.issuperset(analysis.targets):
         return ""
-    return " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
+    return " If it should vary, check that the model uses its `rng` or seed, and fixes no seed of its own."
 
 
 def _warn_of_exempt_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:

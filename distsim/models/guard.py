@@ -141,8 +141,7 @@ def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
     began = time.monotonic()
 
     def on_alarm(signal_number: int, frame: object) -> None:
-        seconds, owns_process = time.monotonic() - began, thread_state.is_worker_process
-        process_trees.end_programs_of_call(threading.get_native_id(), seconds, owns_process)
+        process_trees.end_programs_of_call(threading.get_native_id(), began, thread_state.is_worker_process)
         raise _timeout_error(timeout)
 
     previous_handler = signal.signal(signal.SIGALRM, on_alarm)
@@ -183,7 +182,7 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
             if is_running:
                 has_expired = True
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(TimedOut))
-                process_trees.end_programs_of_call(native_id, time.monotonic() - began, owns_process)
+                process_trees.end_programs_of_call(native_id, began, owns_process)
 
     timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), on_expiry)
     timer.daemon = True

@@ -1,12 +1,13 @@
 import json
 import os
 import secrets
+import shutil
 import signal
 import subprocess
 
 import pytest
 from nodes import ADDRESS, DASHBOARD, Cluster, ip
-from support import DISTSIM, command, script, styles_in, until, write
+from support import DISTSIM, ROOT, bits, command, needs, script, styles_in, until, write
 
 import distsim
 
@@ -108,6 +109,44 @@ def test_every_style_of_setting_reaches_a_node_that_cannot_see_the_folder(in_scr
     source = styles_in(own := folder / f"styles{in_script}")
     main = source.read_text() if in_script else "from styles import check"
     assert script(own, f"{main}\nprint(*check(address={ADDRESS!r})[1:])") == "[] []"
+
+
+@needs("Rscript")
+@pytest.mark.parametrize(
+    ("job", "flags"),
+    [
+        ("ward.toml", ["--rtol", 0.3, "--min-n", 10]),
+        ("ward_beds.toml", ["--n", 3]),
+        ("ward_inputs.toml", ["--budget", 500]),
+    ],
+)
+def test_the_r_example_runs_on_nodes_that_cannot_see_its_folder(job, flags, cluster, folder):
+    examples = shutil.copytree(ROOT / "jobs/programs", folder / "programs", dirs_exist_ok=True)
+    results = []
+    for place in (["--workers", 1], ["--address", ADDRESS]):
+        command("run", job, *flags, *place, cwd=examples)
+        results.append(distsim.load(examples / "results"))
+    assert bits(results[0]) == bits(results[1]) and "Ray" in results[1]._row["executor"]
+
+
+def test_a_programs_large_and_hidden_files_and_its_executable_reach_the_nodes(cluster, folder):
+    write(folder / "own/.data/big.txt", "7" * 2**21)
+    write(folder / "own/bin/sim", "#!/bin/sh\necho x=$(head -c 1 .data/big.txt) node=${#NODE} s=$1").chmod(
+        0o755
+    )
+    main = f"""
+        import os, subprocess, distsim
+
+        def wrapper(seed):
+            return float(subprocess.check_output("head -c 2 .data/big.txt", shell=True))
+
+        options = dict(n=20, seed=1, address="{ADDRESS}")
+        for program in ("bin/sim", os.path.abspath("bin/sim")):
+            result = distsim.run(distsim.Command([program, "{{seed}}"], files=".data"), **options)
+            print(result["x"].value, result["node"].value)
+        print(distsim.run(wrapper, workdir="private", **options).estimate.value)
+    """
+    assert script(folder / "own", main).split() == ["7.0", "5.0", "7.0", "5.0", "77.0"]
 
 
 def test_data_by_any_path_gives_the_same_bits(cluster, folder):

@@ -53,7 +53,7 @@ def test_every_key_of_a_command():
         params = { x = 1, mode = "no" }
     """
     result = run_job(write(Path("job/job.toml"), job), "--n", 3)
-    assert result.estimate.value == 321 and not any("mode" in warning for warning in result.warnings)
+    assert result.estimate.value == 321 and not any("'mode'" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -65,8 +65,7 @@ def test_it_starts_once_on_each_worker(scratch):
         ("while True: sys.stdout.write('x' * 2**20)", "passed the limit"),
     ],
 )
-def test_a_fault_fails_only_its_own_call(fault, message, bad_seed, scratch, monkeypatch):
-    monkeypatch.setattr(persistent, "_IDLE_SECONDS_AFTER_TEXT", 0.1)
+def test_a_fault_fails_only_its_own_call(fault, message, bad_seed, scratch):
     result = run(server(f"if seed == {bad_seed}:\n    {fault}"), timeout=0.5 if "sleep" in fault else None)
     (failure,) = result.failures
     assert failure.index == bad_seed - 1 and message in failure.error
@@ -93,9 +92,16 @@ def test_a_program_that_ends_between_calls_is_started_again():
     assert result.estimate.value == 3.5 and not result.failures
 
 
-def test_an_answer_that_is_not_flushed_gets_advice():
+def test_an_answer_that_is_not_flushed_gets_advice(monkeypatch, capsys):
+    monkeypatch.setattr(persistent, "_SECONDS_BEFORE_HINT", 0.05)
     with pytest.raises(ModelError, match="flush its output"):
-        run(server("os.write(2, b'x'); continue"), timeout=0.2, on_error="raise")
+        run(server("os.write(2, b'x'); continue"), timeout=0.3, on_error="raise")
+    assert capsys.readouterr().err.count("is idle without an answer") == 1
+
+
+def test_a_program_that_cannot_begin_shows_why():
+    with pytest.raises(ModelError, match=r"(?s)read no request.*no licence"):
+        run(server(start="sys.exit('no licence')"), on_error="raise")
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,8 @@ def test_a_killed_driver_leaves_nothing(options, number, scratch):
     command = stubborn()
     main = f"""
         import distsim
-        distsim.run(distsim.Command({command.args!r}, env={{"STARTED": "{command.env["STARTED"]}"}}), n=10, {options})
+        command = distsim.Command({command.args!r}, env={{"STARTED": "{command.env["STARTED"]}"}})
+        distsim.run(command, n=10, {options})
     """
     with subprocess.Popen(
         [sys.executable, write(Path("main.py"), main)], stderr=subprocess.DEVNULL

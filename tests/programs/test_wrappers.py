@@ -153,6 +153,7 @@ def test_a_timeout_ends_the_programs_of_its_call_and_no_others(line, workers, sc
         time.sleep(0.02)
         experiment = Replications(model, seeds=range(3))
         result = distsim.run(experiment, timeout=0.5, on_error="skip", workers=workers, keep=True)
-        assert processes_using(scratch) == [["sleep", "500"]]
+        left = processes_using(scratch)
         bystander.kill()
+    assert left == [["sleep", "500"]]
     assert len(result.failures) == 1 and (workers > 1 or result.estimate.value == 0)

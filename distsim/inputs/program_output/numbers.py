@@ -6,9 +6,9 @@ Python's ``float`` would both refuse too much, such as 1.0D+03 and NA, and accep
 import re
 from math import inf, nan
 
-_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([edq][+-]?\d+)?", re.ASCII)
+_DECIMAL = re.compile(r"[+-]?(\d++\.?+\d*+|\.\d+)([edq][+-]?\d+)?", re.ASCII)
 _FORTRAN_WIDE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # it leaves no room for the E
-_HEXADECIMAL = re.compile(r"[+-]?0x[0-9a-f]+\.?[0-9a-f]*p[+-]?\d{1,4}", re.ASCII)  # from the format %a
+_HEXADECIMAL = re.compile(r"[+-]?0x[0-9a-f]++\.?+[0-9a-f]*+p[+-]?\d{1,4}", re.ASCII)  # from the format %a
 _NOT_A_NUMBER = re.compile(r"[+-]?(nan(\(\w*\))?|1\.#(ind|qnan|snan)0*)")
 _INFINITY = re.compile(r"[+-]?(inf|infinity|1\.#inf0*)")
 _MISSING_IN_R = ("NA", "<NA>", "NA_real_", "NA_integer_")

@@ -22,7 +22,7 @@ _DELIMITERS = (
     "|",
     _SPACES,
 )  # the comma follows the semicolon, beside which it is a decimal mark
-_RULE = re.compile(r"[-=+|:_ ]*[-=_]{3}[-=+|:_ ]*")  # a line that is drawn under the names
+_RULE = re.compile(r"(?=.*[-=_]{3})[-=+|:_ ]++")  # a line that is drawn under the names
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _R_ROW_NAME = re.compile(r"\[(\d+),\]|(\d+):?")  # of a matrix, a data frame or a data table
 

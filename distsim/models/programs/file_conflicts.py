@@ -1,9 +1,9 @@
 """Find the files through which calls on different workers may disturb each other.
 
-Each worker notes the files that the model's Python code opens during a task, and which of them changed
-meanwhile. The driver warns of a file that changed while two workers were using it, if a call reads it or
-starts a program that might. A log, which is opened for appending, does not count. Nor does a cache, which is
-known by a task that reads it while it stays the same.
+Each worker notes the files that the model's Python code opens during a task, and which of them have changed.
+The driver warns of a file that changed while two workers were using it, if a call reads it or starts a
+program that might. A log, which is opened for appending, does not count. Nor does a cache, which is known by
+the tasks that read it while it stays the same.
 """
 
 import os
@@ -35,7 +35,7 @@ class FileUse(NamedTuple):
 
     path: str
     worker: tuple[str, int]  # its host and its process id
-    began: float  # when it first opened the file, by the host's clock
+    began: float  # the task's start, by the host's clock
     ended: float
     has_changed: bool
     may_be_read: bool
@@ -45,7 +45,6 @@ class FileUse(NamedTuple):
 class _OpenedFile:
     """A file that the running task has opened, and what it has done with it so far."""
 
-    began: float
     stamp: FileStamp | None  # just before it was first opened
     is_read: bool = False
     is_written: bool = False
@@ -62,6 +61,7 @@ class _TaskFiles:
 
 _task: _TaskFiles | None = None
 _is_hook_installed = False
+_stamps_after_last_use: dict[str, FileStamp | None] = {}  # a program may rewrite a file before it is opened
 
 
 def may_use_files(reachable: ReachableSet) -> bool:
@@ -85,7 +85,7 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
             is_data = modules.is_user_path(path) and not path.startswith(_IGNORED_FOLDERS)
             if not is_data or "__pycache__" in path or len(task.opened) >= _MAX_FILES_PER_TASK:
                 return
-            task.opened[path] = _OpenedFile(time.time(), stamp_of(path))
+            task.opened[path] = _OpenedFile(stamp_of(path))
     except (OSError, TypeError, ValueError):  # the model's own call reports that
         return
     file = task.opened[path]
@@ -103,16 +103,22 @@ def watching() -> Iterator[list[FileUse]]:
         _is_hook_installed = True
     uses: list[FileUse] = []
     _task = task = _TaskFiles()
+    began = time.time()
     try:
         yield uses
     finally:
         _task = None
     worker, ended = (socket.gethostname(), os.getpid()), time.time()
+    if len(_stamps_after_last_use) > _MAX_FILES_REMEMBERED:
+        _stamps_after_last_use.clear()
     for path, file in task.opened.items():
-        if not (file.is_log or os.path.isdir(path)):
-            has_changed = file.is_written or stamp_of(path) != file.stamp
-            may_be_read = file.is_read or task.has_started_program
-            uses.append(FileUse(path, worker, file.began, ended, has_changed, may_be_read))
+        stamp, was_seen = stamp_of(path), path in _stamps_after_last_use
+        has_changed = file.is_written or not stamp == file.stamp == _stamps_after_last_use.get(path, stamp)
+        _stamps_after_last_use[path] = stamp
+        if (has_changed or was_seen) and not (file.is_log or os.path.isdir(path)):
+            uses.append(
+                FileUse(path, worker, began, ended, has_changed, file.is_read or task.has_started_program)
+            )
 
 
 class FileConflicts:

@@ -46,9 +46,13 @@ def marked_processes(name: str) -> Iterator[tuple[psutil.Process, str]]:
 
 
 def end_programs(name: str, prefix: str, leaders: Collection[int] = ()) -> None:
-    """Kill the process groups of these leaders, and all processes whose marker begins with the prefix."""
+    """Kill these leaders and the processes whose marker begins with the prefix, with their groups."""
     marked = [process for process, value in marked_processes(name) if value.startswith(prefix)]
-    end_trees([*marked, *_processes(leaders), *group_members(leaders)])
+    groups = set(leaders)
+    for process in marked:
+        with suppress(OSError, AttributeError):
+            groups |= {os.getpgid(process.pid)} - {os.getpgid(0)}
+    end_trees([*marked, *_processes(leaders), *group_members(groups)])
 
 
 def group_members(groups: Collection[int]) -> list[psutil.Process]:
@@ -127,8 +131,8 @@ def wait_until_dead(processes: Collection[psutil.Process]) -> None:
         time.sleep(0.001)
 
 
-def end_programs_of_call(thread_id: int, seconds: float, owns_process: bool) -> None:
-    """Kill the programs that a Python model has started in a call, which began this many seconds ago.
+def end_programs_of_call(thread_id: int, began: float, owns_process: bool) -> None:
+    """Kill the programs that a Python model has started in a call, which ``began`` by the monotonic clock.
 
     ``thread_id`` is the system's id of the calling thread. If the call ``owns_process``, as on a worker, the
     programs of the other threads are its own too.
@@ -146,7 +150,7 @@ def end_programs_of_call(thread_id: int, seconds: float, owns_process: bool) -> 
     if _leads_a_group(os.getpid()):  # a program whose shell has ended is still in the group
         pids = {process.pid for process in (psutil.Process(), *psutil.Process().children(recursive=True))}
         children += [process for process in group_members([os.getpid()]) if process.pid not in pids]
-    end_trees(child for child in children if _age(child) <= seconds + _CLOCK_TICK_SECONDS)
+    end_trees(child for child in children if _age(child) <= time.monotonic() - began + _CLOCK_TICK_SECONDS)
 
 
 def _leads_a_group(pid: int) -> bool:

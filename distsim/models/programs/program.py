@@ -21,7 +21,7 @@ from distsim.models.outputs import Names, UnusableOutput
 from distsim.models.programs import input_files, placeholders, running_program, watchdog, workspace
 from distsim.models.programs.failure_report import CallTranscript
 from distsim.models.programs.input_files import FileSet, FileStamp
-from distsim.models.programs.persistent import FLUSH_ADVICE, PersistentProgram
+from distsim.models.programs.persistent import EndedBetweenCalls, PersistentProgram
 from distsim.models.programs.placeholders import SEED, Pattern
 from distsim.models.programs.running_program import MAX_OUTPUT_BYTES, Deadline, RunningProgram
 from distsim.models.programs.workspace import CallFolder, Workspace, WorkspaceSettings
@@ -150,30 +150,26 @@ class Program:
         words = self._filled_words({})
         transcript = CallTranscript(words, self.base, request=request)
         key = self, threading.get_ident()
-        instance = space.residents.pop(key, None)  # it is put back only if this call succeeds
-        assert instance is None or isinstance(instance, PersistentProgram)
-        if instance and instance.running.has_exited():  # between two calls, so neither is at fault
-            instance.close()
-            instance = None
-        folder = instance.folder if instance else space.new_folder(self.files)
-        with _ending_call(space, folder, transcript):
-            if not instance:
-                instance = PersistentProgram(self._start(space, folder, words, {}), folder, space)
-            transcript.running, began = instance.running, time.perf_counter()
-            try:
+        while True:
+            instance = space.residents.pop(key, None)  # it is put back only if this call succeeds
+            assert instance is None or isinstance(instance, PersistentProgram)
+            folder = instance.folder if instance else space.new_folder(self.files)
+            with _ending_call(space, folder, transcript), ExitStack() as unless_successful:
+                if not instance:
+                    instance = PersistentProgram(self._start(space, folder, words, {}), folder, space)
+                unless_successful.callback(instance.running.close)
+                transcript.running, began = instance.running, time.perf_counter()
                 try:
                     answer = instance.exchange(request, call_values[SEED], timeout)
-                except UnreadableOutput as error:
-                    raise UnusableOutput(f"the program's answer {error}") from None
+                except EndedBetweenCalls:  # this call is not at fault, so a new instance gets it
+                    watchdog.remove_folder(folder.root)
+                    continue
                 finally:
                     self._check_files(folder)
                 yield CallResult(answer, set(self._version_notes), time.perf_counter() - began)
-            except BaseException as error:
-                instance.running.close()
-                if not instance.has_answered and str(error).startswith(guard.TIMED_OUT):
-                    error.add_note(FLUSH_ADVICE)
-                raise
-            space.residents[key] = instance
+                unless_successful.pop_all()
+                space.residents[key] = instance
+                return
 
     def _filled_words(self, call_values: _Values) -> list[str]:
         """Return the command line of one call."""
@@ -327,6 +323,8 @@ def _wait_for_exit(running: RunningProgram, deadline: Deadline, output_file: Pat
     while not running.has_exited():
         running.read(deadline.next_wait())
         if output_file and (stamp := input_files.stamp_of(output_file)) and stamp[0] > MAX_OUTPUT_BYTES:
+            running.close()
+            os.truncate(output_file, running_program.TAIL_BYTES)  # its folder is kept
             raise running_program.too_much_output(output_file.name, MAX_OUTPUT_BYTES)
 
 

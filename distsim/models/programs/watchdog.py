@@ -20,6 +20,8 @@ from distsim.models.programs import process_trees
 
 MARK = "watchdog"  # the value of a watchdog's own marker
 _STAND_DOWN = b"done\n"
+# This starts the words after it in the background, with the same standard input, and exits at once.
+_IN_BACKGROUND = ("/bin/sh", "-c", 'exec 3<&0; "$@" <&3 3<&- &', "sh")
 
 
 class Watchdog:
@@ -29,8 +31,9 @@ class Watchdog:
         """Start the process. If it ``detaches``, it is no child of its owner, since Ray would kill that."""
         package_parent = str(Path(__file__).parents[3])
         program = f"import sys; sys.path.append({package_parent!a}); from {__name__} import main; main()"
+        launcher = _IN_BACKGROUND if detaches and os.name == "posix" else ()
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", program, marker, str(folder), str(int(detaches))],
+            [*launcher, sys.executable, "-P", "-c", program, marker, str(folder)],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
@@ -39,6 +42,8 @@ class Watchdog:
             env=dict(os.environ) | {marker: MARK},
             **process_trees.IN_OWN_GROUP,
         )
+        if launcher:
+            self._process.wait()
 
     def report(self, pid: int, is_running: bool) -> None:
         """Say that a program has started, or has ended."""
@@ -58,9 +63,7 @@ class Watchdog:
 
 def main() -> None:
     """Wait until the owner has gone or SIGTERM comes, and then clean up. This is the watchdog's program."""
-    marker, folder, detaches = sys.argv[1], Path(sys.argv[2]), sys.argv[3] == "1"
-    if detaches and hasattr(os, "fork") and os.fork():
-        os._exit(0)
+    marker, folder = sys.argv[1], Path(sys.argv[2])
     running: set[int] = set()
     with suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)
