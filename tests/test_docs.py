@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 from dataclasses import fields
 
@@ -39,7 +40,9 @@ def test_the_code_runs(page, tmp_path):
     for source in blocks(page, "toml"):
         (tmp_path / "page.toml").write_text(source)
         job = jobs.read(str(tmp_path / "page.toml"))
-        job.folder = ROOT / "jobs"
+        job.folder = ROOT / ("jobs/programs" if "command =" in source else "jobs")
+        if "Rscript" in source and not shutil.which("Rscript"):
+            pytest.skip("needs Rscript on the PATH")
         assert building.build_experiments(job, {}) and options.parse(job.run)
 
 
