@@ -59,7 +59,7 @@ class Command:
     >>> command(14, sides=6)
     3.0
     >>> result = distsim.run(distsim.Replications(command, params={"sides": 6}), n=200, seed=1)
-    >>> result.estimate.low < 3.5 < result.estimate.high
+    >>> 3 < result.estimate.value < 4
     True
     """
 

@@ -208,7 +208,9 @@ def _installed_file(path: Path, is_on_path: bool = False) -> InstalledFile:
     """Describe a file that is used where it is. One that may be run but not read gets no hash."""
     content_hash = input_files.hash_of(path) if os.access(path, os.R_OK) else ""
     is_installed = is_on_path or _is_installed(path)
-    return InstalledFile(path.name, content_hash, os.fsencode(path) if is_installed else str(path))
+    return InstalledFile(
+        path.name, content_hash, os.fsencode(path) if is_installed else str(path), is_on_path
+    )
 
 
 def _read_template(name: str, path: Path) -> Template:

@@ -38,6 +38,7 @@ class InstalledFile(NamedTuple):
     # For the user's own file, this is its path as text, which is changed on a worker that got a copy. Each
     # machine has its own installed software, so the path of that is in bytes, which are not changed.
     path: str | bytes
+    is_on_path: bool = False  # whether the user gave only its name
 
 
 class Template(NamedTuple):
@@ -119,7 +120,7 @@ class Program:
         """Start the program in a new folder, wait for its end, and read its outputs."""
         words = self._filled_words(call_values)
         folder = space.new_folder(self.files)
-        transcript = CallTranscript(words, self.base)
+        transcript = CallTranscript(self._as_typed(words), self.base)
         result = CallResult(notes=set(self._version_notes))
         with _ending_call(space, folder, transcript):
             output_file = self._prepare_folder(space, folder, call_values)
@@ -148,7 +149,7 @@ class Program:
         """Send a request to this thread's instance of the program, which is started if there is none."""
         request = encode_request(call_values)
         words = self._filled_words({})
-        transcript = CallTranscript(words, self.base, request=request)
+        transcript = CallTranscript(self._as_typed(words), self.base, request=request)
         key = self, threading.get_ident()
         while True:
             instance = space.residents.pop(key, None)  # it is put back only if this call succeeds
@@ -177,6 +178,11 @@ class Program:
         return [
             word.fill(call_values) if isinstance(word, Pattern) else paths[word][0] for word in self.words
         ]
+
+    def _as_typed(self, words: list[str]) -> list[str]:
+        """Return the command line to show, in which a program from the PATH goes by its name."""
+        first = self.words[0]
+        return [first.name, *words[1:]] if isinstance(first, InstalledFile) and first.is_on_path else words
 
     def _prepare_folder(self, space: Workspace, folder: CallFolder, call_values: _Values) -> Path | None:
         """Write the templates, and return the path of the output file, if there is one."""
