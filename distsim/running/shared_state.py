@@ -16,7 +16,7 @@ from distsim.running.metadata import GRID_PHRASE, MODEL_PHRASE
 from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan, PlanOutcome
 from distsim.snapshot import holders
-from distsim.snapshot.data_files import PROGRAM_STARTERS
+from distsim.snapshot.data_files import starts_programs
 from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import ABSENT, Snapshot
 
@@ -110,7 +110,7 @@ class RunState:
     def with_causes_named(self, warnings: list[str]) -> list[str]:
         """Add to the reproducibility check's warnings what the model's code and state show of the cause."""
         warnings = self._with_changes_named(warnings)
-        if PROGRAM_STARTERS.isdisjoint(self.reach.names):
+        if not starts_programs(self.reach.names):
             return warnings
         return [
             f"{warning} {_PROGRAM_ADVICE}" if _BLAMES_STATE in warning else warning for warning in warnings

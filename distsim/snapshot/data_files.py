@@ -10,7 +10,7 @@ do the words in the scripts that are found.
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -27,8 +27,7 @@ _MAX_FOLDERS_PER_LEVEL = 20_000  # two for each scenario of the largest sweep
 _MAX_PARENT_LEVELS = 3  # how far above its own __file__ code may go
 _MAX_SCRIPT_BYTES = 2**20  # a larger file is no script that a person wrote
 
-# A model whose code has one of these names is taken to start other programs.
-PROGRAM_STARTERS = frozenset({"subprocess", "Popen", "check_output", "check_call", "system", "popen"})
+_PROGRAM_STARTERS = frozenset({"subprocess", "Popen", "check_output", "check_call", "popen"})
 _SCRIPT_SUFFIXES = (
     ".sh",
     ".bash",
@@ -46,6 +45,11 @@ _SCRIPT_SUFFIXES = (
 )
 _COMMENT = re.compile(r"(^|\s)#.*")
 _WORD = re.compile(r"""[^\s=,;:'"`()<>|&@\0]{1,255}""")
+
+
+def starts_programs(names: Collection[str]) -> bool:
+    """Return whether code that mentions these names may start a program. Many models have a "system"."""
+    return not _PROGRAM_STARTERS.isdisjoint(names) or ("os" in names and "system" in names)
 
 
 def words_in(text: str) -> list[str]:
@@ -66,7 +70,7 @@ def find_named_paths(strings: Iterable[str], reachable: ReachableSet) -> list[_N
     """Return the files of ``find_named_files``, and the folders that the strings lead to."""
     texts = {*strings, *reachable.strings}
     paths = _search(texts, reachable)
-    if PROGRAM_STARTERS.isdisjoint(reachable.names):
+    if not starts_programs(reachable.names):
         return paths
     docstrings = {getattr(definition, "__doc__", None) for definition in reachable.functions()}
     words = {word for text in texts - docstrings for word in words_in(text)}

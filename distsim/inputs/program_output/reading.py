@@ -110,9 +110,14 @@ def _scan(text: str, known_names: tuple[str, ...] | None) -> _Findings:
         text = _take_json_objects(text, findings)
     lines = [line.strip(" ") for line in text.split("\n")]
     position = 0
+    last_table: tables.PrintedTable | None = None
     while position < len(lines):
         line = lines[position].strip()
         end = position + 1
+        if last_table and last_table.could_hold(line):
+            raise UnreadableOutput(
+                f"has a table that is interrupted before the row {line!r:.80}. Print nothing between its rows"
+            )
         if _R_INDEX.fullmatch(line):
             end = _read_r_vector(lines, position, findings)
         elif line and (values := numbers.parse_all(line)) is not None:
@@ -123,7 +128,7 @@ def _scan(text: str, known_names: tuple[str, ...] | None) -> _Findings:
             pass
         elif table := tables.table_at(lines, position, known_names):
             findings.add_table(table)
-            end = table.end
+            end, last_table = table.end, table
             _check_table_has_ended(lines, end)
         position = end
     return findings

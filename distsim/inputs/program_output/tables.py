@@ -32,6 +32,14 @@ class PrintedTable(NamedTuple):
 
     columns: dict[str, list[float] | list[str]]
     end: int
+    delimiter: str
+    width: int  # the cells in a row, with any that names it
+
+    def could_hold(self, line: str) -> bool:
+        """Return whether a line looks like one more row of numbers."""
+        cells = _split(line.removesuffix(self.delimiter), self.delimiter)
+        is_numeric = all(cell and _number_in(cell, self.delimiter) is not None for cell in cells)
+        return len(cells) == self.width and is_numeric
 
 
 def table_at(lines: Sequence[str], start: int, known_names: Collection[str] | None) -> PrintedTable | None:
@@ -47,7 +55,7 @@ def table_at(lines: Sequence[str], start: int, known_names: Collection[str] | No
     for delimiter in _DELIMITERS:
         if delimiter != _SPACES and not (delimiter in heading and delimiter in lines[first]):
             continue
-        names = _split(heading, delimiter)
+        names = _split(heading.removesuffix(delimiter), delimiter)
         if any(numbers.parse(name) is not None for name in names) or not all(names[1:]):
             continue
         is_named = known_names is None or names[0] in known_names or heading.startswith('"')
@@ -55,7 +63,7 @@ def table_at(lines: Sequence[str], start: int, known_names: Collection[str] | No
             continue
         rows = _rows(lines, first, delimiter, len(names))
         if rows and (columns := _columns(names, rows, delimiter)):
-            return PrintedTable(columns, first + len(rows))
+            return PrintedTable(columns, first + len(rows), delimiter, len(rows[0]))
     return None
 
 
@@ -84,6 +92,8 @@ def _rows(lines: Sequence[str], first: int, delimiter: str, width: int) -> list[
     rows: list[list[str]] = []
     for position in range(first, len(lines)):
         cells = _split(lines[position], delimiter)
+        if len(cells) == (len(rows[0]) if rows else width) + 1 and not cells[-1]:
+            cells.pop()  # a loop has printed the delimiter after every cell
         is_number = [bool(cell) and _number_in(cell, delimiter) is not None for cell in cells]
         fits = len(cells) == len(rows[0]) if rows else len(cells) in (width, width + 1)
         # Between spaces, an ordinary sentence may have the right number of words, and a number among them.

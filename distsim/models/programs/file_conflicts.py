@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 from distsim.models.programs.input_files import FileStamp, stamp_of
 from distsim.snapshot import modules
-from distsim.snapshot.data_files import PROGRAM_STARTERS
+from distsim.snapshot.data_files import starts_programs
 from distsim.snapshot.graph import ReachableSet
 
-# Watching slows down some Python code, so it is only for a model that mentions one of these.
-_FILE_WORDS = PROGRAM_STARTERS | frozenset(
+# Watching slows down some Python code, so it is only for a model that starts programs or mentions these.
+_FILE_WORDS = frozenset(
     "open write_text write_bytes to_csv to_json to_parquet to_pickle save savez savetxt tofile shutil".split()  # noqa: SIM905
 )
 _EVENTS = frozenset({"open", "os.rename", "subprocess.Popen", "os.system"})
@@ -66,7 +66,7 @@ _stamps_after_last_use: dict[str, FileStamp | None] = {}  # a program may rewrit
 
 def may_use_files(reachable: ReachableSet) -> bool:
     """Return whether the model's code mentions a way to write a file or to start a program."""
-    return not _FILE_WORDS.isdisjoint(reachable.names)
+    return starts_programs(reachable.names) or not _FILE_WORDS.isdisjoint(reachable.names)
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:

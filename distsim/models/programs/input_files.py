@@ -156,7 +156,7 @@ def _read_file(name: str, path: Path, is_small: bool) -> InputFile:
         content = path.read_bytes()
         return InputFile(name, mode, _hash_of_bytes(content), content)
     stamp = stamp_of(path)
-    return InputFile(name, mode, hash_of(path), None, str(path), stamp)
+    return InputFile(name, mode, hash_of(path), None, os.path.normpath(path), stamp)
 
 
 def write(folder: Path, files: FileSet, links_to: Path | None) -> Path:

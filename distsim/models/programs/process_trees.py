@@ -147,9 +147,10 @@ def end_programs_of_call(thread_id: int, began: float, owns_process: bool) -> No
         children = psutil.Process().children()
         if not owns_process:  # distsim's own workers have process groups of their own
             children = [child for child in children if not _leads_a_group(child.pid)]
-    if _leads_a_group(os.getpid()):  # a program whose shell has ended is still in the group
-        pids = {process.pid for process in (psutil.Process(), *psutil.Process().children(recursive=True))}
-        children += [process for process in group_members([os.getpid()]) if process.pid not in pids]
+    if _leads_a_group(os.getpid()):  # a program whose shell has ended is an orphan, but still in the group
+        members = group_members([os.getpid()])
+        family = _children_of({member.pid for member in members}) | {psutil.Process()}
+        children += [member for member in members if member not in family]
     end_trees(child for child in children if _age(child) <= time.monotonic() - began + _CLOCK_TICK_SECONDS)
 
 

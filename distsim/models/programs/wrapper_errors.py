@@ -8,7 +8,7 @@ import subprocess
 import traceback
 from collections.abc import Sequence
 
-from distsim.snapshot.data_files import PROGRAM_STARTERS
+from distsim.snapshot.data_files import starts_programs
 
 # The end of a stream that an error shows. These are judgements of what fits on a screen.
 _MAX_LINES, _MAX_CHARACTERS = 20, 2000
@@ -57,9 +57,9 @@ def explanation(error: BaseException, seed: object) -> list[str]:
             )
         lines += quoted_end("The program's standard output", getattr(outcome, "stdout", None) or b"")
         lines += quoted_end("The program's standard error", getattr(outcome, "stderr", None) or b"")
-    starts_programs = any(PROGRAM_STARTERS.intersection(frame.f_code.co_names) for frame in frames)
+    has_program = any(starts_programs(frame.f_code.co_names) for frame in frames)
     commands = [getattr(outcome, "cmd", getattr(outcome, "args", "")) for outcome in outcomes]
-    if (outcomes or starts_programs) and _may_have_passed_large_seed(seed, str(commands)):
+    if (outcomes or has_program) and _may_have_passed_large_seed(seed, str(commands)):
         lines.append(
             f"This call's seed, {seed}, is 2**31 or more, which R and many other programs reject. If that is "
             "the cause, pass seed % (2**31 - 1) + 1, or use distsim.Command, whose seeds are all smaller."
