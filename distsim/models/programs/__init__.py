@@ -2,8 +2,9 @@
 
 ``command`` has the public class ``Command``, which only describes a call. When a run starts, ``preparing``
 turns it into a ``program.Program``, which also has the files as they then are. ``placeholders`` fills in its
-arguments and templates, and ``input_files`` lists its files. ``command_model`` is the form of ``Model`` that
-calls it.
+arguments and templates, and ``signature`` checks the parameters against those. ``input_files`` lists the files
+of a call's folder, and ``installed_files`` those that stay in place. ``command_model`` is the form of
+``Model`` that calls a program, and ``failure_report`` describes a call that has failed.
 
 ``workspace`` holds what a run has on one machine: the calls' private folders, and the running programs.
 ``shared_copies`` gives those folders their large files. ``running_program`` starts and reads one process, and

@@ -9,30 +9,18 @@ import codecs
 import os
 import shlex
 import shutil
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks, text_files
-from distsim.models.programs import input_files, placeholders
+from distsim.models.programs import input_files, installed_files, placeholders
+from distsim.models.programs.installed_files import InstalledFile
 from distsim.models.programs.placeholders import Pattern
-from distsim.models.programs.program import InstalledFile, Program, Template
+from distsim.models.programs.program import Program, Template
 from distsim.snapshot import data_files
 
-_SYSTEM_FOLDERS = (
-    "/usr",
-    "/bin",
-    "/sbin",
-    "/lib",
-    "/opt",
-    "/etc",
-    "/nix",
-    "/snap",
-    "/Applications",
-    "/Library",
-)
 _NO_FILES = ("/dev", "/proc", "/sys")  # what lies there differs for each process, as /dev/stdout does
 _MAX_TEMPLATE_BYTES = 64 * 2**20  # each call writes it anew, so a larger one is surely a mistake
 
@@ -84,9 +72,9 @@ class FileFinder:
                     return word
             elif os.path.isfile(text) and not text.startswith(_NO_FILES):
                 path = Path(os.path.normpath(text))
-                if not _is_installed(path):
+                if not installed_files.is_installed(path):
                     self._home = self._home or path.parent
-                if _stays_in_place(path):
+                if installed_files.stays_in_place(path):
                     return word
                 name = self._name_of_absolute(path, path.parent)
                 self._add(name, path)
@@ -126,18 +114,6 @@ class FileFinder:
                 )
 
 
-def _is_installed(path: Path) -> bool:
-    """Return whether a file belongs to installed software, which each machine has for itself."""
-    is_on_path = str(path.parent) in os.get_exec_path()
-    return is_on_path or any(map(path.is_relative_to, (*_SYSTEM_FOLDERS, sys.prefix, sys.base_prefix)))
-
-
-def _stays_in_place(path: Path) -> bool:
-    """Return whether a file with an absolute path is used where it is. It may need what lies around it."""
-    is_executable = os.access(path, os.X_OK) if os.name == "posix" else bool(shutil.which(path))
-    return is_executable or _is_installed(path)
-
-
 def prepare(command: CommandDescription) -> Program:
     """Return the program that a command describes. Raise InputError if something that it needs is missing."""
     executable = _find_executable(command)
@@ -145,7 +121,7 @@ def prepare(command: CommandDescription) -> Program:
     words: list[Pattern | InstalledFile] = [executable or placeholders.in_argument(finder.words[0])]
     for word in finder.words[1:]:
         is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(_NO_FILES)
-        words.append(_installed_file(Path(word)) if is_file else placeholders.in_argument(word))
+        words.append(InstalledFile.at(Path(word)) if is_file else placeholders.in_argument(word))
     templates = tuple(_read_template(name, path) for name, path in finder.templates.items())
     output = _checked_output(command, finder)
     # An output that is left from a run by hand is no input. It would be read if the program wrote none.
@@ -183,7 +159,7 @@ def _find_executable(command: CommandDescription) -> InstalledFile | None:
     if not os.path.dirname(word):
         installed = shutil.which(word, path=command.variables.get("PATH"))
         if installed:
-            return _installed_file(Path(installed).absolute(), is_on_path=True)
+            return InstalledFile.at(Path(installed).absolute(), is_on_path=True)
         advice = "Install it, or give its path."
         if os.path.isfile(command.base / word):
             advice = f"For the file in {command.base}, write ./{word}, or put its interpreter before it."
@@ -201,16 +177,7 @@ def _find_executable(command: CommandDescription) -> InstalledFile | None:
             f"The program {path} is not executable. Run chmod +x on it, or put its interpreter before it, as "
             f'in "sh {word}".'
         )
-    return _installed_file(path) if os.path.isabs(word) else None
-
-
-def _installed_file(path: Path, is_on_path: bool = False) -> InstalledFile:
-    """Describe a file that is used where it is. One that may be run but not read gets no hash."""
-    content_hash = input_files.hash_of(path) if os.access(path, os.R_OK) else ""
-    is_installed = is_on_path or _is_installed(path)
-    return InstalledFile(
-        path.name, content_hash, os.fsencode(path) if is_installed else str(path), is_on_path
-    )
+    return InstalledFile.at(path) if os.path.isabs(word) else None
 
 
 def _read_template(name: str, path: Path) -> Template:

@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import socket
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -20,7 +18,8 @@ from distsim.models import guard, values
 from distsim.models.outputs import Names, UnusableOutput
 from distsim.models.programs import input_files, placeholders, running_program, watchdog, workspace
 from distsim.models.programs.failure_report import CallTranscript
-from distsim.models.programs.input_files import FileSet, FileStamp
+from distsim.models.programs.input_files import FileSet
+from distsim.models.programs.installed_files import InstalledFile, LocalInstallation
 from distsim.models.programs.persistent import EndedBetweenCalls, PersistentProgram
 from distsim.models.programs.placeholders import SEED, Pattern
 from distsim.models.programs.running_program import MAX_OUTPUT_BYTES, Deadline, RunningProgram
@@ -28,17 +27,6 @@ from distsim.models.programs.workspace import CallFolder, Workspace, WorkspaceSe
 
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _Values = Mapping[str, object]  # the seed and the parameters of one call
-
-
-class InstalledFile(NamedTuple):
-    """An executable or another file that is used where it is, since it may need what lies around it."""
-
-    name: str  # the last part of its path
-    content_hash: str
-    # For the user's own file, this is its path as text, which is changed on a worker that got a copy. Each
-    # machine has its own installed software, so the path of that is in bytes, which are not changed.
-    path: str | bytes
-    is_on_path: bool = False  # whether the user gave only its name
 
 
 class Template(NamedTuple):
@@ -121,7 +109,7 @@ class Program:
         words = self._filled_words(call_values)
         folder = space.new_folder(self.files)
         transcript = CallTranscript(self._as_typed(words), self.base)
-        result = CallResult(notes=set(self._version_notes))
+        result = CallResult(notes=set(self._installation.notes))
         with _ending_call(space, folder, transcript):
             output_file = self._prepare_folder(space, folder, call_values)
             deadline, began = Deadline(timeout), time.perf_counter()
@@ -167,17 +155,15 @@ class Program:
                     continue
                 finally:
                     self._check_files(folder)
-                yield CallResult(answer, set(self._version_notes), time.perf_counter() - began)
+                yield CallResult(answer, set(self._installation.notes), time.perf_counter() - began)
                 unless_successful.pop_all()
                 space.residents[key] = instance
                 return
 
     def _filled_words(self, call_values: _Values) -> list[str]:
         """Return the command line of one call."""
-        paths = self._installed_paths
-        return [
-            word.fill(call_values) if isinstance(word, Pattern) else paths[word][0] for word in self.words
-        ]
+        paths = self._installation.paths
+        return [word.fill(call_values) if isinstance(word, Pattern) else paths[word] for word in self.words]
 
     def _as_typed(self, words: list[str]) -> list[str]:
         """Return the command line to show, in which a program from the PATH goes by its name."""
@@ -246,53 +232,16 @@ class Program:
         result.notes.update(output.notes)
 
     @cached_property
-    def _installed_paths(self) -> dict[InstalledFile, tuple[str, FileStamp | None, bool]]:
-        """Return where this machine has each installed file, its stamp, and whether it is the driver's."""
+    def _installation(self) -> LocalInstallation:
         search_path = dict(self.variables).get("PATH")
-        located = {}
-        for file in (word for word in self.words if isinstance(word, InstalledFile)):
-            path: str | None = os.fsdecode(file.path)
-            if not os.path.isfile(file.path) and isinstance(file.path, bytes):
-                path = shutil.which(file.name, path=search_path and search_path.fill({}))
-            if path is None or not os.path.isfile(path):
-                raise InputError(
-                    f"{file.name} is missing on {socket.gethostname()}. Install it on every node, in a "
-                    "folder that is on the PATH of Ray's workers."
-                )
-            stamp = input_files.stamp_of(path)
-            is_same = not file.content_hash or input_files.hash_of(path) == file.content_hash
-            if not is_same and isinstance(file.path, str):
-                raise _changed_error(file)
-            located[file] = os.path.abspath(path), stamp, is_same
-        return located
-
-    @cached_property
-    def _version_notes(self) -> list[str]:
-        return [
-            f"{file.name} on a worker differs from the one where the run began, so the result may mix two "
-            "versions of it. Install the same one on every node."
-            for file, (_, _, is_same) in self._installed_paths.items()
-            if not is_same
-        ]
+        files = [word for word in self.words if isinstance(word, InstalledFile)]
+        return LocalInstallation(files, search_path.fill({}) if search_path else None)
 
     def _check_files(self, folder: CallFolder) -> None:
         """Raise InputError if a file that calls share has changed."""
         if folder.copies:
             folder.copies.check()
-        paths = self._installed_paths
-        for file, (path, stamp, is_same) in paths.items():
-            if (now := input_files.stamp_of(path)) != stamp:
-                if not (now and input_files.hash_of(path) == file.content_hash):
-                    raise _changed_error(file)
-                paths[file] = path, now, is_same
-
-
-def _changed_error(file: InstalledFile) -> InputError:
-    """Return the error for an executable that has been replaced during the run."""
-    return InputError(
-        f"{file.name} has changed since the run began, so the run would mix two programs. Leave it alone "
-        "during a run, or name it by a relative path, in which case the run uses a copy."
-    )
+        self._installation.check()
 
 
 def encode_request(call_values: _Values) -> bytes:
