@@ -270,9 +270,9 @@ def difference_warnings(
     if is_program and (differences := other_place | same_place):
         return [
             f"An early call was made again with the same seed, and {_describe(differences)}. So the program "
-            "ignores its seed, keeps state between calls, or reads a clock. Unless that is meant, as for a "
-            "run time, the run cannot be repeated and the interval may be wrong: let each call seed all its "
-            "generators, and build its state afresh."
+            "ignores its seed, keeps state between calls, or reads a clock; or a persistent one has answered "
+            "some request twice. Unless that is meant, as for a run time, the run cannot be repeated and the "
+            "interval may be wrong: let each call seed all its generators, and build its state afresh."
         ]
     warnings = []
     if same_place:

@@ -4,6 +4,8 @@
 call's parameters, ``reader`` turns returned values into named numbers, and ``guard`` applies the timeout.
 ``recording`` keeps a task's slow calls, in the form that ``call_records`` defines, so that none is repeated.
 
+``programs`` calls outside programs. ``audit_events`` lets a worker see the files that a model opens.
+
 ``parameter_text`` converts the values of tables and job files. It learns what the model expects from
 ``parameter_types``, which reads the signature, and ``parameter_uses``, which reads the bytecode.
 

@@ -25,7 +25,7 @@ from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
 from distsim.models.outputs import ALL_DEFINED, Names, Rows, UndefinedOutputs, UnusableOutput
 from distsim.models.params import ParameterCopier, Signature, deep_copy, is_mutable_default, signature_of
-from distsim.models.programs import private_calls
+from distsim.models.programs import private_calls, workspace
 from distsim.models.programs.shared_copies import CallFolderError
 from distsim.models.reader import OutputReader
 from distsim.models.shared_draws import DrawWatcher
@@ -152,6 +152,8 @@ class FunctionModel(Model):
             if global_state.has_drawn_since(states_before, self.compiled):
                 notes.add(global_state.WARNING)
         notes.update(self.params.notes())
+        if space := workspace.current.get():
+            notes |= space.notes
 
     def _call_batch(self, calls: Calls, limits: Guard) -> Rows:
         """Make the calls, and return their outputs before any check for NaN or infinity.

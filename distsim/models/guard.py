@@ -4,6 +4,7 @@ A *guard* is the set of rules around a call: its timeout, and whether a failure 
 holds the state by which a task is cancelled.
 """
 
+import contextlib
 import ctypes
 import faulthandler
 import os
@@ -15,12 +16,15 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import dropwhile
 from pathlib import Path
+from types import FrameType
 from typing import TYPE_CHECKING, TypeVar
 
 from distsim.errors import Failure
 from distsim.models.outputs import UnusableOutput
-from distsim.models.programs import process_trees, wrapper_errors
+from distsim.models.programs import wrapper_errors
+from distsim.models.programs.started_programs import end_programs_of_call
 from distsim.stats import Array
 
 if TYPE_CHECKING:
@@ -95,6 +99,8 @@ def record_failure(index: int, error: BaseException, seed: object = None) -> Fai
         return Failure(index, str(error), "\n".join(getattr(error, "__notes__", ())))
     report = traceback.TracebackException.from_exception(error)
     user_frames = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE_FOLDER)]
+    # The frames of distsim's context managers come before the user's own.
+    user_frames = list(dropwhile(lambda frame: frame.filename == contextlib.__file__, user_frames))
     report.stack = traceback.StackSummary.from_list(user_frames)
     description = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
     thread_state.first_error = thread_state.first_error or description
@@ -138,10 +144,10 @@ def _timeout_error(timeout: float) -> TimedOut:
 def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
     """Make a call that SIGALRM interrupts at the timeout."""
 
-    began = time.monotonic()
+    caller, began = id(sys._getframe()), time.monotonic()
 
-    def on_alarm(signal_number: int, frame: object) -> None:
-        process_trees.end_programs_of_call(threading.get_native_id(), began, thread_state.is_worker_process)
+    def on_alarm(signal_number: int, frame: FrameType | None) -> None:
+        end_programs_of_call(frame, caller, began, thread_state.is_worker_process)
         raise _timeout_error(timeout)
 
     previous_handler = signal.signal(signal.SIGALRM, on_alarm)
@@ -167,11 +173,7 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
     wake a call that is blocked, unless that is waiting for one of its programs.
     """
     thread_id = ctypes.c_ulong(threading.get_ident())
-    native_id, began, owns_process = (
-        threading.get_native_id(),
-        time.monotonic(),
-        thread_state.is_worker_process,
-    )
+    caller, began, is_worker = id(sys._getframe()), time.monotonic(), thread_state.is_worker_process
     lock = threading.Lock()
     is_running = True
     has_expired = False
@@ -181,8 +183,9 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
         with lock:
             if is_running:
                 has_expired = True
+                frame = sys._current_frames().get(thread_id.value)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(TimedOut))
-                process_trees.end_programs_of_call(native_id, began, owns_process)
+                end_programs_of_call(frame, caller, began, is_worker)
 
     timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), on_expiry)
     timer.daemon = True

@@ -75,6 +75,7 @@ class Signature:
     """
 
     is_program = False  # whether the model is an outside program
+    may_ignore_supplied = False  # whether a program may do without what is supplied besides its seed
 
     def __init__(self, function: UserFunction, leading: tuple[str, ...]) -> None:
         self._function = function  # kept alive, since its id is a key of the pool

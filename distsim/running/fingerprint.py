@@ -10,7 +10,7 @@ may be the model's own doing, so it gives a warning. Any other change forbids th
 
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from hashlib import file_digest
@@ -114,15 +114,19 @@ class Fingerprint:
     """The digests of a run's identity and data files, which a checkpoint stores and a resume compares.
 
     ``identity`` is that of ``RunMetadata``. The attribute ``digest`` sums up all its portable digests.
+    ``more_files`` are the paths of data files that the identity does not name.
     """
 
-    def __init__(self, identity: Mapping[str, object], snapshot: Snapshot) -> None:
+    def __init__(
+        self, identity: Mapping[str, object], snapshot: Snapshot, more_files: Iterable[str] = ()
+    ) -> None:
         self._at_start = at_start = _IdentityDigests(identity, snapshot)
         self._identity = identity
         self._parts = at_start.parts
         self._working_state = at_start.working_state
         self._parts_after_work: dict[str, Digests] = {}  # the model as its own calls have left it
-        self._files = _DataFileHashes(data_files.find_named_files(at_start.strings, at_start.reach))
+        strings = at_start.strings.union(more_files)
+        self._files = _DataFileHashes(data_files.find_named_files(strings, at_start.reach))
         self._absent_files: dict[str, str] = {}  # the stored hashes of files that only dropped scenarios name
         self.digest = digest(json.dumps({part: portable for part, (portable, _) in self._parts.items()}))
 

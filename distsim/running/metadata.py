@@ -1,6 +1,7 @@
 """This module describes what a run is, for its row in the store and for the check before a resume."""
 
 import json
+import os
 import platform
 import sys
 from collections.abc import Mapping, Sequence
@@ -71,6 +72,10 @@ class RunMetadata:
     scenarios: ScenarioList | None = None  # of a sweep or a selection
     fixed_options: Mapping[str, object] = field(default_factory=dict)  # of those; they are in the identity
     programs: tuple[Program, ...] = ()  # those of its models that are outside programs
+
+    def outside_files(self) -> list[str]:
+        """Return the files that the programs seem to read by absolute paths."""
+        return [os.fsdecode(path) for program in self.programs for path in program.outside_files]
 
     def addable_options(self) -> dict[str, Any]:
         """Return those of the ``addable`` options that are set, by name."""

@@ -128,7 +128,9 @@ class RunRecorder:
         from distsim.running.resuming import ResumeCheck
         from distsim.store import writing
 
-        self._fingerprint = fingerprint = Fingerprint(self.metadata.identity, snapshot)
+        self._fingerprint = fingerprint = Fingerprint(
+            self.metadata.identity, snapshot, self.metadata.outside_files()
+        )
         folder = writing.open_folder(self.options.out)
         check = ResumeCheck(folder, self.options, self.metadata, fingerprint, snapshot, self.notes)
         stored_id = check.find_run() if self.options.resume else None

@@ -183,7 +183,7 @@ class ResumeCheck:
         """Return the fingerprint of a call, and the stored run with every change that the call would make."""
         fingerprint = self._fingerprint
         if call is not self._metadata:
-            fingerprint = Fingerprint(call.identity, self._snapshot)
+            fingerprint = Fingerprint(call.identity, self._snapshot, call.outside_files())
         header, state, changes = formats.upgrade_checkpoint(*checkpoint, call.identity, fingerprint.header())
         return fingerprint, ResumedRun(row, header, state, changes + fingerprint.changes(header))
 

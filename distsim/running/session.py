@@ -66,6 +66,8 @@ def execute(
             try:
                 reason = _drive(plan, recorder, state, interrupts)
                 recorder.lasting_notes += outside_generators.warnings()
+                for program in metadata.programs:
+                    recorder.lasting_notes += program.edit_warnings()
                 with garbage_collection_paused():
                     outcome = plan.end(reason)
                 recorder.notes += state.warnings(plan, outcome)

@@ -10,10 +10,13 @@ do the words in the scripts that are found.
 
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator
+import subprocess
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from types import CodeType
 
+from distsim.snapshot import bytecode
 from distsim.snapshot.digest import relative_path
 from distsim.snapshot.graph import ReachableSet
 
@@ -28,6 +31,7 @@ _MAX_PARENT_LEVELS = 3  # how far above its own __file__ code may go
 _MAX_SCRIPT_BYTES = 2**20  # a larger file is no script that a person wrote
 
 _PROGRAM_STARTERS = frozenset({"subprocess", "Popen", "check_output", "check_call", "popen"})
+_STARTING_FUNCTIONS = (subprocess, subprocess.run, subprocess.call, subprocess.getoutput, os.system)
 _SCRIPT_SUFFIXES = (
     ".sh",
     ".bash",
@@ -47,9 +51,23 @@ _COMMENT = re.compile(r"(^|\s)#.*")
 _WORD = re.compile(r"""[^\s=,;:'"`()<>|&@\0]{1,255}""")
 
 
-def starts_programs(names: Collection[str]) -> bool:
-    """Return whether code that mentions these names may start a program. Many models have a "system"."""
-    return not _PROGRAM_STARTERS.isdisjoint(names) or ("os" in names and "system" in names)
+def starts_programs(reachable: ReachableSet) -> bool:
+    """Return whether a model's code may start other programs."""
+    # A function that was imported by name, as `run` or `system`, shows only as the value of a variable.
+    values = (variable.value for variable in reachable.variables)
+    if any(value is starter for value in values for starter in _STARTING_FUNCTIONS):
+        return True
+    if _PROGRAM_STARTERS.isdisjoint(reachable.names) and "system" not in reachable.names:
+        return False
+    return any(code_starts_programs(function.__code__) for function in reachable.functions())
+
+
+def code_starts_programs(code: CodeType) -> bool:
+    """Return whether this code may start a program. Many models have a "system" of their own."""
+    usage = bytecode.usage(code)
+    imports_os = any(statement.module == "os" for statement in usage.imports)
+    calls_system = ("os", "system") in usage.reads or (imports_os and "system" in usage.names)
+    return calls_system or not _PROGRAM_STARTERS.isdisjoint(usage.names)
 
 
 def words_in(text: str) -> list[str]:
@@ -70,22 +88,23 @@ def find_named_paths(strings: Iterable[str], reachable: ReachableSet) -> list[_N
     """Return the files of ``find_named_files``, and the folders that the strings lead to."""
     texts = {*strings, *reachable.strings}
     paths = _search(texts, reachable)
-    if not starts_programs(reachable.names):
+    if not starts_programs(reachable):
         return paths
     docstrings = {getattr(definition, "__doc__", None) for definition in reachable.functions()}
-    words = {word for text in texts - docstrings for word in words_in(text)}
+    texts |= {word for text in texts - docstrings for word in words_in(text)}
     read_scripts: set[Path] = set()
-    while not words <= texts:
-        texts |= words
+    while True:
         # A folder counts only if a whole string names it, since any word of a message might.
         paths = sorted({*paths, *(item for item in _search(texts, reachable) if os.path.isfile(item[1]))})
         new_files = {path for _, path in paths} - read_scripts
-        words = {word for path in new_files for word in _words_of_script(path)}
+        words = {word for path in new_files for word in words_of_script(path)}
+        if words <= texts:
+            return paths
+        texts |= words
         read_scripts |= new_files
-    return paths
 
 
-def _words_of_script(path: Path) -> list[str]:
+def words_of_script(path: Path) -> list[str]:
     """Return the words outside the comments of a script, or none if the file is no script."""
     with suppress(OSError), path.open("rb") as file:
         start = file.read(2)

@@ -162,6 +162,9 @@ def test_the_environment(monkeypatch):
         ("./mark.sh {seed}", {"output": "/tmp/out.txt"}, {}, "call's own folder"),
         ("./mark.sh {seed}", {"output": "../out.txt"}, {}, "call's own folder"),
         ("./mark.sh {seed}", {"parse": "f"}, {}, "must be a function"),
+        ("./mark.sh {seed}", {"files": ["in.txt"], "output": "in.txt"}, {}, "both an input and the output"),
+        ("sh marc.sh {seed}", {}, {}, "no file .*marc.sh"),
+        ("S={seed} ./mark.sh", {}, {}, "with env"),
         ("./mark.sh {seed} > out.txt", {}, {}, "no shell"),
         ("./mark.sh '{seed}", {}, {}, "quotes"),
         ("", {}, {}, "empty"),
@@ -200,10 +203,24 @@ def listing(*words, **options):
 
 
 def test_a_folder_holds_the_files_that_are_listed_or_named():
-    names = ["a.R", "b.csv", "c.csv", "d.jar", "e.jar", "data/.f", "data/g/h", "lib/i", "k/l.dat", "other"]
+    names = [
+        "a.R",
+        "b.csv",
+        "c.csv",
+        "d.jar",
+        "e.jar",
+        "data/.f",
+        "data/g/h",
+        "lib/i",
+        "jars/j",
+        "k/l.dat",
+        "other",
+    ]
     for name in (*names, "data/.git/x", "data/results/runs/schema.parquet"):
         write(Path(name), "")
-    files, _ = listing("a.R", "--in=b.csv", "d.jar:e.jar", "lib", ".", files=["c*.csv", "data", "**/*.dat"])
+    files, _ = listing(
+        "a.R", "--in=b.csv", "d.jar:e.jar:jars/*", "lib", ".", files=["c*.csv", "data", "**/*.dat"]
+    )
     assert files == sorted(names[:-1])
 
 
@@ -264,9 +281,33 @@ def test_an_output_that_is_left_from_a_run_by_hand_is_never_read():
             Command("true", files=["out"], output=output)(1)
 
 
+def test_an_old_output_that_only_some_calls_replace_gets_a_warning():
+    write(Path("out.txt"), "1000")
+    for line, is_warned in [("[ $(($1 % 2)) = 0 ] || echo $1 > $2", True), ("echo $1 > $2", False)]:
+        command = shell(
+            line, "{seed}", "out.txt", parse=lambda folder, _: float((folder / "out.txt").read_text())
+        )
+        assert warned(run(command, n=20), "Some calls rewrote out.txt") == is_warned
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_warned"),
+    [
+        ("echo a = $1; echo b = $1 min", True),
+        ("echo a = $1; echo b: $1 +/- 0.1", True),
+        ("""echo '{"a": '$1' }'; echo b = $1""", True),
+        ("echo Copyright: 2020 Acme; echo a = $1; echo Elapsed: $1 s", False),
+    ],
+)
+def test_a_result_that_is_not_read_gets_a_warning_and_a_banner_does_not(printed, is_warned):
+    result = run(shell(printed, "{seed}"))
+    assert list(result.estimates) == ["a"] and warned(result, "that was not read") == is_warned
+
+
 def test_a_script_that_is_edited_during_a_run_is_not_mixed_in(tmp_path):
     executable("sim", f"echo 'echo 100' > {tmp_path}/sim; echo 1")
-    assert run(Command("./sim {seed}")).estimate.value == 1
+    result = run(Command("./sim {seed}"))
+    assert result.estimate.value == 1 and warned(result, "sim was changed during the run")
     path = executable("sim", f"echo 1; echo '#' >> {tmp_path}/sim")
     with pytest.raises(InputError, match="sim has changed since the run began"):
         run(Command([path, "{seed}"]))
@@ -341,8 +382,9 @@ def test_an_endless_output_file_is_cut():
 
 
 def test_an_error_in_parse_shows_its_traceback_and_the_output():
-    with pytest.raises(ModelError, match=r"(?s)ValueError.*Standard output:\n    x\d+.*is kept"):
+    with pytest.raises(ModelError, match=r"(?s)ValueError.*Standard output:\n    x\d+.*is kept") as caught:
         run(Command("echo x{seed}", parse=lambda folder, text: float(text)))
+    assert "contextlib" not in str(caught.value)
 
 
 def test_kept_folders_have_a_cap_for_all_workers_together(scratch):
@@ -397,6 +439,19 @@ def test_a_resume_refuses_a_change_by_name(change, options, message, monkeypatch
         run(resumable(**options), {"x": 1}, n=10, out="results", resume=True)
 
 
+@pytest.mark.parametrize("words", ["{0}", "{0}/d_{{r}}.txt", "-f{0}/d_1.txt", "a.jar:{0}", "calls.sh"])
+def test_a_resume_compares_what_is_read_by_an_absolute_path(words, tmp_path_factory):
+    outside = tmp_path_factory.mktemp("o")
+    write(outside / "d_1.txt", "1"), write(outside / "calls.log", "")
+    write(Path("calls.sh"), f"cat {outside}/d_1.txt")
+    command = shell(f"echo $1 | tee -a {outside}/calls.log", "{seed}", "{r}", words.format(outside))
+    run(command, {"r": 1}, out="results")
+    run(command, {"r": 1}, n=6, out="results", resume=True)
+    write(outside / "d_1.txt", "2")
+    with pytest.raises(InputError, match=r"d_1\.txt changed"):
+        run(command, {"r": 1}, n=7, out="results", resume=True)
+
+
 def test_a_moved_project_resumes_to_the_same_bits(monkeypatch, tmp_path, tmp_path_factory):
     project()
     command = resumable(args=[tmp_path / "bin/tool", "sim.sh", "{seed}"])
@@ -411,3 +466,5 @@ def test_a_moved_project_resumes_to_the_same_bits(monkeypatch, tmp_path, tmp_pat
 def test_an_interpreter_of_a_virtual_environment_stays_where_it_is():
     write(Path("m.py"), "import json, sys; print(json.dumps({'n': len(sys.prefix)}))")
     assert Command(["env", sys.executable, "m.py"])(1) == json.loads(f'{{"n": {len(sys.prefix)}}}')
+    Path("venv").symlink_to(sys.prefix)
+    assert Command("venv/bin/python m.py")(1) == {"n": len(str(Path("venv").absolute()))}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from scipy.stats import uniform
-from support import bits, write
+from support import agrees, bits, write
 
 import distsim
 from distsim import Command, InputError
@@ -146,6 +146,19 @@ def test_a_sweep_checks_every_scenario_first_and_passes_words_unchanged():
     result = distsim.sweep(command, scenarios=table, n=40, seed=1, workers=1)
     assert result["b"].estimate.value - result["a"].estimate.value == pytest.approx(1)
     assert not any("mode" in warning for warning in result.warnings)
+
+
+def test_a_code_in_a_table_of_scenarios_keeps_its_zeros():
+    table = write(Path("s.csv"), "scenario,region\na,007\nb,010\n")
+    result = distsim.sweep(Command("echo x=1{region} s={seed}"), scenarios=table, n=2, workers=1)
+    assert [scenario["x"].value for scenario in result.results] == [1007, 1010]
+
+
+def test_a_program_of_fixed_length_needs_no_effort_under_nested():
+    with pytest.raises(InputError, match="give t=1"):
+        distsim.run(distsim.Nested(awk("{x} + rand()"), {"x": uniform()}), budget=100)
+    result = distsim.run(distsim.Nested(awk("{x} + rand()"), {"x": uniform()}, t=1), budget=100, seed=1)
+    assert agrees(result.estimate, 1.0)
 
 
 def test_the_cost_of_a_call_is_its_time_by_the_clock():

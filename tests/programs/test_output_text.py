@@ -81,6 +81,19 @@ READABLE = [
     ("peak = 4\nday,ill\n1,3.5\n2,4\n", {"peak": 4.0} | TABLE),
     ("a,b\n1,\n2,NA\n", {"a": [1.0, 2.0], "b": [NAN, NAN]}),
     ("ward,ill\nA,1\nB,2\n", {"ward": ["A", "B"], "ill": [1.0, 2.0]}),
+    ("day,inf\n1,3\n2,4\n", {"day": [1.0, 2.0], "inf": [3.0, 4.0]}),
+    ("Started at 12:30\nsee http://a.example:80\n12:30:05 step: 1\nWarning: dt = 0.1\n3.2", 3.2),
+    (
+        "Mean wait: 3.2, Max wait: 9\nMin wait = 1   Done = T",
+        {"Mean wait": 3.2, "Max wait": 9.0, "Min wait": 1.0, "Done": True},
+    ),
+    (
+        "P(wait > 5) = 0.1\n95th percentile: 9\nWard 1: beds = 8",
+        {"P(wait > 5)": 0.1, "95th percentile": 9.0, "Ward 1: beds": 8.0},
+    ),
+    (" MEAN WAIT ......... =   3.2", {"MEAN WAIT": 3.2}),
+    ("Result[wait=3.2, served=40]", {"wait": 3.2, "served": 40.0}),
+    ("{ wait: 3.2, served: 40 }", {"wait": 3.2, "served": 40.0}),
     ('"x"\n1\n2\n', {"x": [1.0, 2.0]}),
 ]
 
@@ -117,7 +130,13 @@ def test_what_programs_print_is_read(text, expected):
         ('{"a": 1, "a": 2}', "twice"),
         ('{"a": 1,\n"b": 2', "one whole JSON object"),
         ("a,b\n1,2\n3\n", "does not fit"),
-        ("a,b\n1,2\n3,4,5\n", "2 columns, but 3"),
+        ("a,b\n1,2\n3,4,5\n", "does not fit"),
+        ("a,b\n1,3,250\n", "comma"),
+        ("a b c\n1 2 3\n4 0.5-10004.0\n", "does not fit"),
+        ("a b c\n1 2 3\n4 0.5******\n", "does not fit"),
+        ("a b\n1 2\n3 4 <- peak\n", "does not fit"),
+        ("wait = 0\nwait = 3.2 min", "more than a number"),
+        ("a = 1, a = 2", "twice"),
         ("a b\n1 2\n3\n", "does not fit"),
         ("a b\n1 2\n3 ****\n", "among the numbers"),
         ("a,b\n1,2\n3,x\n", "among the numbers"),
@@ -140,6 +159,9 @@ def test_what_is_empty_or_ambiguous_is_refused(text, reason):
         ("version: 2.1\n3.2", ("value",), 3.2),
         ("step: 1\nstep: 2\n7\nwait = 3.2", ("wait",), {"step": 1.0, "wait": 3.2}),
         ('{"progress": 1}\n{"wait": 3.2}', ("wait",), {"wait": 3.2}),
+        ('{"beds": 1}\nwait = 3.2', ("wait",), {"wait": 3.2}),
+        ("Simulation finished\n2 5", ("a", "b"), [2.0, 5.0]),
+        ("version 2\nwait 3.2\nserved,40", ("wait", "served"), {"wait": 3.2, "served": 40.0}),
         ("ill\n1\n2\n", ("ill",), {"ill": [1.0, 2.0]}),
     ],
 )
@@ -147,9 +169,12 @@ def test_the_option_outputs_settles_what_is_meant(text, wanted, expected):
     assert same(read(text, *wanted), expected)
 
 
-def test_a_number_with_a_unit_is_not_dropped_in_silence():
-    output = reading.read("served = 40\nwait = 3.2 min")
-    assert output.value == {"served": 40} and "'wait'" in output.notes[0]
+@pytest.mark.parametrize(
+    "text", ["t x\n1 2\nWarning: step reduced\n3 4", "x = 1 2 3\n4 5", "x\n1\n\n2", "y = 1\nx = 3.2 min"]
+)
+def test_choosing_an_output_never_cuts_it_short(text):
+    with pytest.raises(UnreadableOutput, match=r"interrupted|may continue|more than a number"):
+        read(text, "x")
 
 
 def test_a_csv_file_may_have_one_column():
@@ -248,6 +273,22 @@ def test_what_r_really_prints(tmp_path):
         "print(c(wait = 3.25, served = 40))": {"wait": 3.25, "served": 40.0},
         "print(setNames(1:30 + 0.5, paste0('output', 1:30)))": {f"output{k}": k + 0.5 for k in range(1, 31)},
         'cat("wait =", 1e-20, "\\n")': {"wait": 1e-20},
+        "print(summary(1:5))": {
+            "Min.": 1.0,
+            "1st Qu.": 2.0,
+            "Median": 3.0,
+            "Mean": 3.0,
+            "3rd Qu.": 4.0,
+            "Max.": 5.0,
+        },
+        "print(list(a = c(x = 1, y = 2), b = c(x = 3, y = 4)))": {
+            "a.x": 1.0,
+            "a.y": 2.0,
+            "b.x": 3.0,
+            "b.y": 4.0,
+        },
+        "print(data.frame(`mean wait` = c(1.5, 2), check.names = FALSE))": {"mean wait": [1.5, 2.0]},
+        "print(data.frame(ward = c('a', 'b'), x = 1:2))": {"ward": ["a", "b"], "x": [1.0, 2.0]},
         f"print({frame})": TABLE,
         f"print(as.matrix({frame}))": TABLE,
         f"write.csv({frame})": TABLE,

@@ -87,6 +87,11 @@ def test_a_banner_and_a_slow_start_are_allowed():
     assert result.estimate.value == 3.5 and not result.failures
 
 
+def test_a_banner_that_comes_with_the_first_answer_is_allowed():
+    result = run(server("if not count:\n    os.write(1, b'Acme 2.1\\n%d\\n' % seed); continue"))
+    assert result.estimate.value == 3.5 and not result.failures
+
+
 def test_a_program_that_ends_between_calls_is_started_again():
     result = run(server("print(seed, flush=True); break"))
     assert result.estimate.value == 3.5 and not result.failures

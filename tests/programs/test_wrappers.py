@@ -1,9 +1,11 @@
 """Python models that start a program themselves."""
 
 import os
+import signal
 import subprocess
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from support import ON_PROCESSES, bits, kept_folders, processes_using, warned, write
@@ -138,6 +140,61 @@ def test_a_resume_refuses_an_edited_script_or_one_that_it_calls(name):
     write(Path(name), "true")
     with pytest.raises(InputError, match=f"the file {name} changed"):
         distsim.run(through_files, n=4, workers=1, out="results", resume=True)
+
+
+def by_list(seed):
+    return float(subprocess.check_output(["sh", "main.sh"]))
+
+
+def test_a_resume_follows_a_script_that_a_list_names(tmp_path_factory):
+    helper = write(tmp_path_factory.mktemp("o") / "k.sh", "echo 1")
+    write(Path("main.sh"), ". ./near.sh"), write(Path("near.sh"), f". {helper}")
+    distsim.run(by_list, n=2, workers=1, out="results", workdir="private")
+    write(helper, "echo 100")
+    with pytest.raises(InputError, match=r"k\.sh changed"):
+        distsim.run(by_list, n=4, workers=1, out="results", resume=True)
+
+
+def test_a_model_with_a_system_of_its_own_is_not_taken_for_a_wrapper():
+    def model(rng):
+        assert SimpleNamespace(system=os.sep).system, "see NOTES.md for why"
+        return rng.random()
+
+    for n in (2, 4):
+        write(Path("NOTES.md"), str(n))
+        assert distsim.run(model, n=n, workers=1, out="results", resume=True).n == n
+
+
+def test_a_private_folder_holds_a_named_folder_whole():
+    for k in range(1100):
+        write(Path(f"data/{k}.txt"), "")
+    assert (
+        distsim.run(lambda rng: len(os.listdir("data")), n=1, workers=1, workdir="private").estimate.value
+        == 1100
+    )
+
+
+@pytest.mark.parametrize("has_alarm", [True, False])
+def test_a_timeout_ends_a_local_program_but_spares_a_helper_that_the_model_keeps(
+    has_alarm, scratch, monkeypatch
+):
+    if not has_alarm:
+        monkeypatch.delattr(signal, "setitimer")
+    helpers = []
+
+    def model(seed):
+        helper = helpers[0] if helpers else subprocess.Popen(["sleep", "500"])
+        helpers.append(helper)
+        if seed == 0:
+            with subprocess.Popen("sleep 600; true", shell=True) as program:
+                while program.poll() is None:
+                    time.sleep(0.01)
+        return helper.poll() is None
+
+    result = distsim.run(Replications(model, seeds=range(3)), timeout=0.2, on_error="skip", workers=1)
+    left = processes_using(scratch)
+    helpers[0].kill(), helpers[0].wait()
+    assert left == [["sleep", "500"]] and len(result.failures) == 1 and result.estimate.value == 1
 
 
 @pytest.mark.parametrize(

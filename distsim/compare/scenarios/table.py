@@ -123,7 +123,8 @@ def _stays_text(name: str, numbers: set[str], words: set[str], interpreter: Para
     compared = interpreter.types.code.uses[name].words
     if numbers:  # a code, such as 007, may be meant as text
         padded = (number for number in numbers if re.match(r"0\d", number))
-        return bool(numbers & compared) or any(interpreter.knows(name, number) for number in padded)
+        is_program = interpreter.types.is_program  # it gets every value as text anyway
+        return bool(numbers & compared) or any(is_program or interpreter.knows(name, code) for code in padded)
     if not words or any(switch_value(word) is not None for word in compared):
         return True
     return not all(word.lower() in ("true", "false", "inf", "-inf") for word in words)

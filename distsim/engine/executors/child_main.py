@@ -23,7 +23,7 @@ from typing import IO, Any
 from distsim.engine.executors.child import CANCEL, GREETING, SHUT_DOWN, read_frame, write_frame
 from distsim.engine.executors.worker import Worker
 from distsim.errors import ClusterError, InputError
-from distsim.models import guard
+from distsim.models import audit_events, guard
 from distsim.snapshot import modules, unpacking
 
 _Request = tuple[bytes, list[bool]]  # a frame, and a flag that is set if its task is cancelled
@@ -37,7 +37,7 @@ def main(output: int, lifeline: int | None = None) -> None:
     if lifeline is not None:
         _die_with(lifeline)
     requests, replies = _take_pipes(output)
-    sys.addaudithook(_protect_users_files)
+    audit_events.listen(("open", "os.remove", "shutil.rmtree"), _protect_users_files)
     atexit.register(_close_files)  # the first to be registered runs last
     waiting: SimpleQueue[_Request] = SimpleQueue()
     threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
@@ -76,10 +76,10 @@ def _take_pipes(output: int) -> tuple[IO[bytes], IO[bytes]]:
 def _protect_users_files(event: str, arguments: tuple[Any, ...]) -> None:
     """Cut short the import of a user's module that is about to empty or delete a file.
 
-    This is an audit hook. A module that clears its log or its output folder when imported has done so in the
-    driver already, and must not do it again on each worker.
+    A module that clears its log or its output folder when imported has done so in the driver already, and
+    must not do it again on each worker.
     """
-    if event not in ("open", "os.remove", "shutil.rmtree") or not unpacking.importing.get():
+    if not unpacking.importing.get():
         return
     path = arguments[0]
     if (event == "open" and not arguments[2] & os.O_TRUNC) or isinstance(path, int):

@@ -179,6 +179,7 @@ class Nested(Experiment):
     def _procedure(self) -> StagedProcedure[design.NestedDesign, NestedResult]:
         """Read the model and the outer distribution, and return the run's sampler and estimator."""
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
+        model.signature.may_ignore_supplied = self.t == 1
         transforms = self._transforms()
         outer = self._read_outer(model.signature, transforms)
         self._check_outer(outer, model.signature)

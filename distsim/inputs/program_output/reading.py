@@ -6,39 +6,39 @@ user's option ``outputs`` settles it.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks, text_files
-from distsim.inputs.program_output import json_values, numbers, tables
+from distsim.inputs.program_output import json_values, named_lines, numbers, tables
 from distsim.inputs.program_output.numbers import UnreadableOutput
 
 _UNNAMED = "value"  # the name that the output of a model gets if it has none
-_MAX_LINE_WITH_PAIRS = 10_000  # characters; the search for several pairs on a line is slow on a longer one
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _R_INDEX = re.compile(r"\[(\d{1,9})\] +(.*)")  # R begins each line of a vector with its first entry's index
 _R_LIST_NAME = re.compile(r"(\$`?[^$`]+`?)+")
-_NAMED_VALUE = re.compile(r"([^\W\d][\w .()/%\[\]-]{0,60}?)\s*[=:]\s*(.*)")
-_PAIR = re.compile(r"([^\W\d][\w.\[\]]{0,60})\s*[=:]\s*([^\s,;=:]++)(?:[,;]?\s+|[,;](?!\d)|$)")
-_WITH_COMMAS = re.compile(r"[+-]?\d[\d.]*(,[+-]?\d[\d.]*)+([eE][+-]?\d+)?")
-_OVERFLOWED = re.compile(r"\*{2,}")  # Fortran prints this for a number that is too wide for its format
-_WITH_UNIT = re.compile(r"[+-]?\d+(\.\d*)?\s*([^\W\d]+|%)")
 _OBJECT_START = re.compile(r'\s*\{\s*("|$)')
 _ANOTHER_OBJECT = re.compile(r"[ \t]*[,{]")
-_FORMS = "Print a number, a JSON object, lines such as wait = 3.2, or a table under a line of names"
+# A program's report of its own time or memory varies between calls, but is no result that was overlooked.
+_ABOUT_THE_RUN = re.compile(r"elapsed|run.?time|cpu|wall|took|progress|memory|finished|completed|done", re.I)
+_FORMS = (
+    "Print a number, a JSON object, lines such as wait = 3.2, or a table under a line of names. For any "
+    "other format, give `parse`"
+)
 
 _Numbers = float | list[float]
 
 
 class ProgramOutput(NamedTuple):
-    """The outputs in the form that a Python model would return, and any warnings about how they were read."""
+    """The outputs in the form that a Python model would return."""
 
     value: object
-    notes: tuple[str, ...] = ()
+    unread: Mapping[str, str] = MappingProxyType({})  # the named values that were passed over, as text
     column_names: tuple[str, ...] = ()  # those of its keys that are the columns of a table
 
 
@@ -53,14 +53,21 @@ class _Findings:
     )  # the numbers of each line that has no other text
     column_names: list[str] = field(default_factory=list)
     unreadable: dict[str, str] = field(default_factory=dict)  # by name, what is wrong with its value
-    with_units: list[str] = field(default_factory=list)  # the names whose number has a word after it
+    unread: dict[str, str] = field(default_factory=dict)  # the values that have more than a number
 
     def add(self, name: str, value: object) -> None:
         self.named.setdefault(name, []).append(value)
 
-    def add_table(self, table: tables.PrintedTable) -> None:
+    def add_line(self, line: named_lines.NamedLine) -> None:
+        for name, values in line.values.items():
+            self.add(name, _one_or_several(values))
+        self.unread |= line.unread
+        self.unreadable |= line.problems
+
+    def add_table(self, table: tables.PrintedTable, prefix: str) -> None:
         """Add each column as a curve, or as a single value if the table has one row."""
-        for name, column in table.columns.items():
+        for heading, column in table.columns.items():
+            name = f"{prefix}.{heading}" if prefix else heading
             if len(column) > 1:
                 self.column_names.append(name)
             self.add(name, column if len(column) > 1 else column[0])
@@ -87,33 +94,42 @@ def read(text: str, wanted: tuple[str, ...] = (), is_table: bool = False) -> Pro
         return ProgramOutput(number)
     if text.lstrip().startswith(("{", "[")) and (value := json_values.read_whole(text)):
         return ProgramOutput(value)
-    findings = _scan(text, None if is_table else wanted)
-    if findings.objects:
-        return ProgramOutput(_only_object(findings, wanted))
+    findings = _scan(text, wanted, is_table)
+    is_any_named = not set(wanted).isdisjoint([*findings.named, *findings.unreadable, *findings.unread])
+    is_any_in_json = any(
+        isinstance(item, dict) and name in item for item in findings.objects for name in wanted
+    )
+    if findings.objects and (is_any_in_json or not is_any_named):
+        beside = findings.unread | {name: repr(values) for name, values in findings.named.items()}
+        return ProgramOutput(_only_object(findings, wanted), _overlooked(beside, wanted))
     if wanted == (_UNNAMED,) and _UNNAMED not in findings.named:
         return ProgramOutput(_unnamed_numbers(findings.unnamed, wanted))
-    is_any_named = any(name in findings.named or name in findings.unreadable for name in wanted)
     if findings.unnamed and findings.named and not is_any_named:
         raise UnreadableOutput(
             f"has both a number without a name and values for {checks.quoted_list(findings.named)}. Name "
             f'every output, or choose with outputs=[...], where "{_UNNAMED}" means the one without a name'
         )
     if findings.unnamed and not is_any_named and not findings.unreadable:
-        return ProgramOutput(_unnamed_numbers(findings.unnamed, wanted))
+        return ProgramOutput(_unnamed_numbers(findings.unnamed, wanted), _overlooked(findings.unread, wanted))
     return _named_values(findings, wanted)
 
 
-def _scan(text: str, known_names: tuple[str, ...] | None) -> _Findings:
+def _overlooked(unread: Mapping[str, str], wanted: tuple[str, ...]) -> dict[str, str]:
+    """Return those of the values that were passed over which the user may have meant as outputs."""
+    return {name: text for name, text in unread.items() if not (wanted or _ABOUT_THE_RUN.search(name))}
+
+
+def _scan(text: str, wanted: tuple[str, ...], is_table: bool) -> _Findings:
     """Go through the lines, and gather all that may be an output."""
     findings = _Findings()
     if "{" in text:
         text = _take_json_objects(text, findings)
-    lines = [line.strip(" ") for line in text.split("\n")]
+    lines = [line.rstrip(" ") for line in text.split("\n")]
     position = 0
     last_table: tables.PrintedTable | None = None
+    end_of_curve = -1  # the line after the last one that gave several numbers by name
     while position < len(lines):
-        line = lines[position].strip()
-        end = position + 1
+        line, end = lines[position].strip(), position + 1
         if last_table and last_table.could_hold(line):
             raise UnreadableOutput(
                 f"has a table that is interrupted before the row {line!r:.80}. Print nothing between its rows"
@@ -121,15 +137,20 @@ def _scan(text: str, known_names: tuple[str, ...] | None) -> _Findings:
         if _R_INDEX.fullmatch(line):
             end = _read_r_vector(lines, position, findings)
         elif line and (values := numbers.parse_all(line)) is not None:
+            if position == end_of_curve:
+                raise UnreadableOutput(
+                    f"has the numbers {line!r:.80} below a curve, which they may continue. Print a curve on "
+                    "one line"
+                )
             findings.unnamed.append(values)
-        elif _WITH_COMMAS.fullmatch(line):
-            findings.unreadable[_UNNAMED] = _comma_problem(line)
-        elif _read_named_line(line, findings):
-            pass
-        elif table := tables.table_at(lines, position, known_names):
-            findings.add_table(table)
+        elif named_lines.WITH_COMMAS.fullmatch(line):
+            findings.unreadable[_UNNAMED] = named_lines.comma_problem(line)
+        elif named := named_lines.read(line, wanted):
+            findings.add_line(named)
+            end_of_curve = end if any(len(values) > 1 for values in named.values.values()) else -1
+        elif table := tables.table_at(lines, position, wanted, is_table):
+            findings.add_table(table, _r_list_name(lines, position))
             end, last_table = table.end, table
-            _check_table_has_ended(lines, end)
         position = end
     return findings
 
@@ -157,12 +178,10 @@ def _take_json_objects(text: str, findings: _Findings) -> str:
     return "\n".join(rest)
 
 
-def _check_table_has_ended(lines: list[str], end: int) -> None:
-    """Refuse a table whose next line holds only numbers, since that is a row with too few or too many."""
-    if end < len(lines) and lines[end].strip() and numbers.parse_all(lines[end]) is not None:
-        raise UnreadableOutput(
-            f"has a table whose row {lines[end]!r:.80} does not fit its columns. Complete that row"
-        )
+def _r_list_name(lines: list[str], position: int) -> str:
+    """Return the name under which R has printed what begins on this line, as in $ward$wait, if it has one."""
+    heading = lines[position - 1] if position else ""
+    return heading[1:].replace("`", "").replace("$", ".") if _R_LIST_NAME.fullmatch(heading) else ""
 
 
 def _read_r_vector(lines: list[str], first: int, findings: _Findings) -> int:
@@ -174,57 +193,16 @@ def _read_r_vector(lines: list[str], first: int, findings: _Findings) -> int:
             break
         entries = numbers.parse_all(match[2].replace('"', ""))
         if entries is None:  # it is text, as from print(paste("wait =", x))
-            _read_named_line(match[2].strip('"'), findings)
+            if named := named_lines.read(match[2].strip('"'), ()):
+                findings.add_line(named)
             break
         values += entries
         position += 1
-    heading = lines[first - 1] if first else ""
-    if values and _R_LIST_NAME.fullmatch(heading):
-        findings.add(heading[1:].replace("`", "").replace("$", "."), _one_or_several(values))
+    if values and (name := _r_list_name(lines, first)):
+        findings.add(name, _one_or_several(values))
     elif values:
         findings.unnamed.append(values)
     return max(position, first + 1)
-
-
-def _read_named_line(line: str, findings: _Findings) -> bool:
-    """Add the values of a line such as "wait = 3.2" to the findings, and return whether it had any."""
-    match = _NAMED_VALUE.fullmatch(line)
-    if not match:
-        return False
-    name, text = match[1], match[2].removesuffix(";").removesuffix(",").strip()
-    is_bracketed = text[:1] + text[-1:] == "[]"
-    entries = text[1:-1].replace(",", " ") if is_bracketed else text.removeprefix("[1] ")
-    if (values := numbers.parse_all(entries)) is not None:
-        findings.add(name, _one_or_several(values))
-    elif pairs := list(_pairs(line)):
-        for pair_name, number in pairs:
-            findings.add(pair_name, number)
-    elif _WITH_COMMAS.fullmatch(text):
-        findings.unreadable[name] = _comma_problem(line)
-    elif _OVERFLOWED.fullmatch(text):
-        findings.unreadable[name] = f"has {line!r:.80}, where a number did not fit its format. Widen that"
-    elif _WITH_UNIT.fullmatch(text) and "=" in line:
-        findings.with_units.append(name)
-    else:
-        return False
-    return True
-
-
-def _pairs(line: str) -> Iterator[tuple[str, float]]:
-    """Yield the numbers of a line that holds nothing but pairs, such as "model=mm1 wait=3.2 served=40"."""
-    matches = list(_PAIR.finditer(line)) if len(line) <= _MAX_LINE_WITH_PAIRS else []
-    if sum(len(match[0]) for match in matches) == len(line):
-        for match in matches:
-            if (number := numbers.parse(match[2])) is not None:
-                yield match[1], number
-
-
-def _comma_problem(line: str) -> str:
-    """Return the message about a comma that may be a decimal mark, or separate thousands or numbers."""
-    return (
-        f"has {line!r:.80}, whose comma has several meanings. Print a decimal point and no separator of "
-        "thousands, and put spaces between numbers"
-    )
 
 
 def _one_or_several(values: list[float]) -> _Numbers:
@@ -271,9 +249,14 @@ def _named_values(findings: _Findings, wanted: tuple[str, ...]) -> ProgramOutput
     for name, problem in findings.unreadable.items():
         if name in wanted or not wanted or not findings.named:
             raise UnreadableOutput(problem)
+    for name, text in findings.unread.items():
+        if name in wanted or (name in findings.named and not wanted):
+            raise UnreadableOutput(
+                f"has {text!r:.60} for {name!r}, which is more than a number. Leave out any unit or remark"
+            )
     if not findings.named:
-        advice = "Leave out the unit after each number" if findings.with_units else _FORMS
-        raise UnreadableOutput(f"holds no result that can be read. {advice}")
+        advice = " Leave out any unit after a number." if findings.unread else ""
+        raise UnreadableOutput(f"holds no result that can be read.{advice} {_FORMS}")
     for name, values in findings.named.items():
         is_inconsistent = len(values) > 1 and len(set(map(repr, values))) > 1
         if is_inconsistent and (name in wanted or not wanted):
@@ -281,11 +264,5 @@ def _named_values(findings: _Findings, wanted: tuple[str, ...]) -> ProgramOutput
                 f"gives {name!r} {len(values):,} values, such as {values[0]!r:.40} and {values[-1]!r:.40}. "
                 "Print it once, or choose the other outputs with outputs=[...]"
             )
-    notes = []
-    if findings.with_units and not wanted:
-        notes.append(
-            f"The program prints a word after the number for {checks.quoted_list(findings.with_units)}, so "
-            "that was not read as an output. Print the number alone, or choose with outputs=[...]."
-        )
     by_name = {name: values[0] for name, values in findings.named.items()}
-    return ProgramOutput(by_name, tuple(notes), tuple(findings.column_names))
+    return ProgramOutput(by_name, _overlooked(findings.unread, wanted), tuple(findings.column_names))

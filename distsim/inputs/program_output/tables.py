@@ -7,7 +7,8 @@ here: they take the whole text for a table, and cost more than a short call does
 import csv
 import re
 from collections.abc import Collection, Sequence
-from math import nan
+from itertools import pairwise
+from math import isfinite, nan
 from typing import NamedTuple
 
 from distsim.inputs import checks
@@ -24,6 +25,7 @@ _DELIMITERS = (
 )  # the comma follows the semicolon, beside which it is a decimal mark
 _RULE = re.compile(r"(?=.*[-=_]{3})[-=+|:_ ]++")  # a line that is drawn under the names
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+_NUMBER_START = re.compile(r"[+-]?\.?\d|\*\*")
 _R_ROW_NAME = re.compile(r"\[(\d+),\]|(\d+):?")  # of a matrix, a data frame or a data table
 
 
@@ -42,29 +44,66 @@ class PrintedTable(NamedTuple):
         return len(cells) == self.width and is_numeric
 
 
-def table_at(lines: Sequence[str], start: int, known_names: Collection[str] | None) -> PrintedTable | None:
+def table_at(lines: Sequence[str], start: int, wanted: Collection[str], is_sure: bool) -> PrintedTable | None:
     """Return the table whose names are on this line, or None if there is none.
 
-    A single column looks like a banner followed by numbers. So its name must be in quotes, or be among
-    ``known_names``. If those are None, the text is known to be a table.
+    ``wanted`` has the user's names of outputs. ``is_sure`` says that the text is known to be a table.
     """
-    heading = lines[start].removeprefix("#").strip(" ")
+    heading = lines[start].strip(" ").removeprefix("#").lstrip(" ")
     first = start + 1 + bool(start + 1 < len(lines) and _RULE.fullmatch(lines[start + 1]))
     if first >= len(lines) or not heading:
         return None
+    is_quoted = heading.startswith('"')
     for delimiter in _DELIMITERS:
         if delimiter != _SPACES and not (delimiter in heading and delimiter in lines[first]):
             continue
-        names = _split(heading.removesuffix(delimiter), delimiter)
-        if any(numbers.parse(name) is not None for name in names) or not all(names[1:]):
+        aligned_names = _aligned_names(lines[start], lines[first]) if delimiter == _SPACES else None
+        names = aligned_names or _split(heading.removesuffix(delimiter), delimiter)
+        if not _are_names(names):
             continue
-        is_named = known_names is None or names[0] in known_names or heading.startswith('"')
-        if len(names) == 1 and not is_named and len(_split(lines[first], delimiter)) == 1:
+        may_name_rows = is_quoted or delimiter in (_SPACES, "\t")  # as R's write.table does
+        rows = _rows(lines, first, delimiter, len(names), may_name_rows)
+        if not rows:
             continue
-        rows = _rows(lines, first, delimiter, len(names))
-        if rows and (columns := _columns(names, rows, delimiter)):
+        is_named = is_sure or is_quoted or any(name in wanted for name in names)
+        # Words above a single column are a banner. So are words above one row, if the user names its cells.
+        is_row_named = len(rows) == 1 and len(wanted) == len(rows[0]) and delimiter == _SPACES
+        if (len(rows[0]) == 1 or is_row_named) and not is_named:
+            continue
+        if columns := _columns(names, rows, delimiter):
+            _check_has_ended(lines, first + len(rows), delimiter)
             return PrintedTable(columns, first + len(rows), delimiter, len(rows[0]))
     return None
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Return whether the cells could name columns. One may be called "inf", as for the infected."""
+    parsed = [numbers.parse(cell) for cell in cells]
+    has_number = any(isfinite(number) for number in parsed if number is not None)
+    return all(cells[1:]) and None in parsed and not has_number
+
+
+def _aligned_names(heading: str, row: str) -> list[str] | None:
+    """Return the names that end just where the row's cells do, as R aligns them. They may have spaces."""
+    ends = [match.end() for match in _SPACED_CELL.finditer(row)]
+    if len(ends) < 2 or len(heading) != ends[-1] or heading.lstrip().startswith("#"):
+        return None
+    pieces = [heading[begin:end] for begin, end in pairwise([0, *ends])]
+    is_aligned = all(piece.startswith(" ") and not piece.endswith(" ") for piece in pieces[1:])
+    is_first_aligned = not (pieces[0].strip() and pieces[0].endswith(" "))
+    return [piece.strip(' "') for piece in pieces] if is_aligned and is_first_aligned else None
+
+
+def _check_has_ended(lines: Sequence[str], end: int, delimiter: str) -> None:
+    """Refuse a table whose next line looks like a row that does not fit, as when two numbers touch."""
+    cells = _split(lines[end], delimiter) if end < len(lines) else [""]
+    if not cells[0] or _number_in(cells[0], delimiter) is None:
+        return
+    if len(cells) == 1 or delimiter != _SPACES or _NUMBER_START.match(cells[1]):
+        raise UnreadableOutput(
+            f"has a table whose row {lines[end].strip()!r:.80} does not fit its columns. Give every row the "
+            "same cells"
+        )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -72,7 +111,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == _SPACES:
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)] or [""]
     if delimiter == "|":
-        line = line.removeprefix("|").removesuffix("|")
+        line = line.strip().removeprefix("|").removesuffix("|")
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [""])
     except csv.Error:  # a cell is far too long
@@ -87,23 +126,21 @@ def _number_in(cell: str, delimiter: str) -> float | None:
     return numbers.parse(cell.replace(",", ".") if delimiter == ";" else cell)
 
 
-def _rows(lines: Sequence[str], first: int, delimiter: str, width: int) -> list[list[str]]:
-    """Return the rows from this line on. R puts a name before each row, and none above those names."""
+def _rows(
+    lines: Sequence[str], first: int, delimiter: str, width: int, may_name_rows: bool
+) -> list[list[str]]:
+    """Return the rows from this line on. With ``may_name_rows``, each may have a cell that has no heading."""
     rows: list[list[str]] = []
     for position in range(first, len(lines)):
         cells = _split(lines[position], delimiter)
         if len(cells) == (len(rows[0]) if rows else width) + 1 and not cells[-1]:
             cells.pop()  # a loop has printed the delimiter after every cell
         is_number = [bool(cell) and _number_in(cell, delimiter) is not None for cell in cells]
-        fits = len(cells) == len(rows[0]) if rows else len(cells) in (width, width + 1)
+        fits = len(cells) == len(rows[0]) if rows else len(cells) in (width, width + may_name_rows)
         # Between spaces, an ordinary sentence may have the right number of words, and a number among them.
-        is_row = all(is_number[1:]) or (bool(rows) and is_number[0]) or delimiter != _SPACES
+        is_numbered = is_number[0] and (bool(rows) or (cells[0] == "1" and is_number[-1]))
+        is_row = all(is_number[1:]) or is_numbered or delimiter != _SPACES
         if not (fits and any(is_number) and is_row):
-            if rows and delimiter != _SPACES and len(cells) > 1 and is_number[0]:
-                raise UnreadableOutput(
-                    f"has a table with {len(rows[0])} columns, but {len(cells)} in the row "
-                    f"{lines[position]!r:.80}. Give every row the same cells"
-                )
             break
         rows.append(cells)
     return rows

@@ -1,6 +1,7 @@
 """Call an outside program as a model. Each call makes one replication, from an integer seed."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
@@ -20,6 +21,7 @@ from distsim.models.programs.signature import ProgramSignature
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
+_MAX_UNREAD_NAMES = 20  # it bounds the memory and the warnings, if a log has new names in every call
 _STATE = "state"  # the output by which a process of SteadyState hands on its state
 
 
@@ -66,6 +68,7 @@ class CommandModel(FunctionModel):
             if index in limits.crashing_indices:
                 raise UnusableOutput(limits.crashing_indices[index])
             with self.function.call(call_values, limits.timeout, self.outputs or ()) as result:
+                self._note_unread_values(result.unread)
                 value = result.value
                 if isinstance(value, dict):  # a program need not print an output that is ignored
                     value = dict.fromkeys(ignored) | value
@@ -88,6 +91,7 @@ class CommandModel(FunctionModel):
             wanted = (*self.outputs, _STATE) if has_state and self.outputs else self.outputs or ()
             with self.function.call(self._call_values(seed, leading, keywords), timeout, wanted) as result:
                 self._notes |= result.notes
+                self._note_unread_values(result.unread)
                 return self._values_and_state(result.value) if has_state else result.value
 
         return call
@@ -102,6 +106,21 @@ class CommandModel(FunctionModel):
                 f'under the name "{_STATE}", as in {{"wait": [0.3, 1.2], "{_STATE}": 1.2}}.'
             )
         return {name: item for name, item in value.items() if name != _STATE}, value[_STATE]
+
+    @cached_property
+    def _first_unread(self) -> dict[str, str]:
+        return {}
+
+    def _note_unread_values(self, unread: Mapping[str, str]) -> None:
+        """Warn of a named value that was not read, if it varies between calls as no banner's does."""
+        for name, text in unread.items():
+            is_followed = name in self._first_unread or len(self._first_unread) < _MAX_UNREAD_NAMES
+            if is_followed and self._first_unread.setdefault(name, text) != text:
+                self._notes.add(
+                    f"The program prints a value for {name!r} that was not read, because it has more than "
+                    "a number or stands outside the JSON object. Print it as the other outputs are, or "
+                    "name those with outputs=[...]."
+                )
 
     def _note_missing_seed(self, has_inputs: bool) -> None:
         """Warn if the program gets no seed, unless the experiment is a study of its inputs alone."""

@@ -1,9 +1,11 @@
 """Tell the user what a failed call of a program was given, and what it printed."""
 
 import os
+import re
 import shlex
 from dataclasses import dataclass
 
+from distsim.inputs import checks
 from distsim.models.programs.running_program import RunningProgram
 from distsim.models.programs.workspace import CallFolder
 from distsim.models.programs.wrapper_errors import printed_text, quoted_end
@@ -12,6 +14,7 @@ from distsim.snapshot import data_files
 _MAX_COMMAND_LENGTH = 2000  # characters; a failure's text is stored, and a value may be very long
 _MAX_COMPLAINT_LENGTH = 200  # likewise, for the one line that a list of failures shows
 _MAX_WORDS_TRIED = 500  # as names of files; an error that is about a file names it near its end
+_NOT_FOUND = re.compile(r"not ?found|no such file|cannot (open|find)|could not (open|find)", re.IGNORECASE)
 _LAST_WORDS_OF_R = ("Execution halted", "Calls: ")  # these follow the message of any error
 
 
@@ -44,7 +47,11 @@ class CallTranscript:
         if self.output_file:
             lines += quoted_end(*self.output_file)
         if absent := self._absent_files(folder):
-            lines.append(f"The call's folder does not hold {absent[0]}. If it is an input, add it to files.")
+            names = checks.join_truncated(absent)
+            lines.append(f"The call's folder does not hold {names}. If it is an input, add it to files.")
+        elif running and _NOT_FOUND.search(printed_text(running.stderr.tail[-_MAX_COMMAND_LENGTH:])):
+            names = checks.join_truncated([file.name for file in folder.files.files]) or "no file of yours"
+            lines.append(f"The call ran in a private folder that held {names}. Add any other input to files.")
         return "\n".join(lines)
 
     def _absent_files(self, folder: CallFolder) -> list[str]:

@@ -8,24 +8,24 @@ the tasks that read it while it stays the same.
 
 import os
 import socket
-import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from distsim.models import audit_events
 from distsim.models.programs.input_files import FileStamp, stamp_of
+from distsim.models.programs.outside_files import NO_FILES
 from distsim.snapshot import modules
 from distsim.snapshot.data_files import starts_programs
 from distsim.snapshot.graph import ReachableSet
 
-# Watching slows down some Python code, so it is only for a model that starts programs or mentions these.
+# Watching slows down the opening of files, so it is only for a model that starts programs or mentions these.
 _FILE_WORDS = frozenset(
     "open write_text write_bytes to_csv to_json to_parquet to_pickle save savez savetxt tofile shutil".split()  # noqa: SIM905
 )
 _EVENTS = frozenset({"open", "os.rename", "subprocess.Popen", "os.system"})
-_IGNORED_FOLDERS = ("/dev/", "/proc/", "/sys/")
 # These bound the memory. A file of a fixed name is among the first that a task opens, and recurs in each.
 _MAX_FILES_PER_TASK, _MAX_FILES_REMEMBERED = 64, 4096
 
@@ -60,18 +60,17 @@ class _TaskFiles:
 
 
 _task: _TaskFiles | None = None
-_is_hook_installed = False
 _stamps_after_last_use: dict[str, FileStamp | None] = {}  # a program may rewrite a file before it is opened
 
 
 def may_use_files(reachable: ReachableSet) -> bool:
     """Return whether the model's code mentions a way to write a file or to start a program."""
-    return starts_programs(reachable.names) or not _FILE_WORDS.isdisjoint(reachable.names)
+    return starts_programs(reachable) or not _FILE_WORDS.isdisjoint(reachable.names)
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    """Note a file that is about to be opened or replaced. Python calls this for every audited event."""
-    if event not in _EVENTS or (task := _task) is None:
+    """Note a file that is about to be opened or replaced. Note the start of a program too."""
+    if (task := _task) is None:
         return
     if event not in ("open", "os.rename"):
         task.has_started_program = True
@@ -82,7 +81,7 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     try:
         path = os.path.abspath(os.fsdecode(name))
         if path not in task.opened:
-            is_data = modules.is_user_path(path) and not path.startswith(_IGNORED_FOLDERS)
+            is_data = modules.is_user_path(path) and not path.startswith(NO_FILES)
             if not is_data or "__pycache__" in path or len(task.opened) >= _MAX_FILES_PER_TASK:
                 return
             task.opened[path] = _OpenedFile(stamp_of(path))
@@ -97,10 +96,8 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
 @contextmanager
 def watching() -> Iterator[list[FileUse]]:
     """Yield a list that gains the files which are used in the block. This is for worker processes alone."""
-    global _task, _is_hook_installed
-    if not _is_hook_installed:
-        sys.addaudithook(_on_audit_event)  # it cannot be removed again
-        _is_hook_installed = True
+    global _task
+    audit_events.listen(_EVENTS, _on_audit_event)
     uses: list[FileUse] = []
     _task = task = _TaskFiles()
     began = time.time()
@@ -155,8 +152,9 @@ class FileConflicts:
         others = f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""
         return [
             f"Calls on different workers used the file {paths[0]}{others} at the same time, while it was "
-            "being rewritten. So one call may have read another's data, and the estimates are in doubt. "
-            'Give workdir="private" and use a relative path, or give each call a file name of its own.'
+            "being rewritten. If the model or its program reads that file, one call may have got another's "
+            'data, and the estimates are in doubt. Give workdir="private" and use a relative path, or give '
+            "each call a file name of its own."
         ]
 
 

@@ -21,7 +21,14 @@ MAX_FILES = 20_000  # every call pays for each file, and a larger folder is seld
 _NO_INPUT_FOLDERS = (".git", ".hg", ".svn", ".Rproj.user", "__pycache__")
 _MARKS_OF_NO_INPUT = ("pyvenv.cfg", "conda-meta", "runs/schema.parquet")  # of an environment, or of a store
 
-FileStamp = tuple[int, int, int, int]  # the size, the inode, and the times of the last write and last change
+
+class FileStamp(NamedTuple):
+    """The facts about a file that any write changes, even one that then restores the time of writing."""
+
+    size: int
+    inode: int
+    written_at: int  # in nanoseconds
+    changed_at: int
 
 
 class InputFile(NamedTuple):
@@ -31,8 +38,8 @@ class InputFile(NamedTuple):
     mode: int  # its permissions
     content_hash: str
     content: bytes | None  # None for a large file
+    stamp: FileStamp  # of the original, just before it was read
     source: str | None = None  # where a large file is
-    stamp: FileStamp | None = None  # of a large file, when it was hashed
 
 
 class FileSet(NamedTuple):
@@ -53,19 +60,19 @@ class FileSet(NamedTuple):
         return [file.source for file in self.files if file.source]
 
 
-def stamp_of(path: str | Path) -> FileStamp | None:
-    """Return what any write to a file changes, even one that restores its time, or None if it is missing."""
+def stamp_of(path: str | bytes | Path) -> FileStamp | None:
+    """Return a file's stamp, or None if it is missing."""
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
+    return FileStamp(status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def hash_of(path: str | Path) -> str:
     """Return the hash of a file's contents. That of a large one is remembered while the file is unchanged."""
     stamp = stamp_of(path)
-    if stamp and stamp[0] > COPIED_BYTES:
+    if stamp and stamp.size > COPIED_BYTES:
         return _hash_of_large_file(os.fspath(path), stamp)
     return _hash_of_bytes(Path(path).read_bytes())
 
@@ -151,12 +158,11 @@ def read(sources: Mapping[str, Path], base: Path, written_names: tuple[str, ...]
 
 def _read_file(name: str, path: Path, is_small: bool) -> InputFile:
     """Return the description of one file, with its contents if it is small."""
-    mode = stat.S_IMODE(path.stat().st_mode) & 0o777
+    mode, stamp = stat.S_IMODE(path.stat().st_mode) & 0o777, stamp_of(path) or FileStamp(0, 0, 0, 0)
     if is_small:
         content = path.read_bytes()
-        return InputFile(name, mode, _hash_of_bytes(content), content)
-    stamp = stamp_of(path)
-    return InputFile(name, mode, hash_of(path), None, os.path.normpath(path), stamp)
+        return InputFile(name, mode, _hash_of_bytes(content), content, stamp)
+    return InputFile(name, mode, hash_of(path), None, stamp, os.path.normpath(path))
 
 
 def write(folder: Path, files: FileSet, links_to: Path | None) -> Path:
@@ -171,6 +177,7 @@ def write(folder: Path, files: FileSet, links_to: Path | None) -> Path:
     for file in files.files:
         if file.content is not None:
             write_file(working / file.name, file.content, file.mode)
+            os.utime(working / file.name, ns=(file.stamp.written_at, file.stamp.written_at))
         elif links_to is not None:
             _link(links_to / file.name, working / file.name)
     return working

@@ -40,23 +40,32 @@ class InstalledFile(NamedTuple):
     is_on_path: bool = False  # whether the user gave only its name
 
     @classmethod
-    def at(cls, path: Path, is_on_path: bool = False) -> "InstalledFile":
+    def at(cls, path: Path, base: Path, is_on_path: bool = False) -> "InstalledFile":
         """Describe the file at this absolute path."""
         content_hash = input_files.hash_of(path) if os.access(path, os.R_OK) else ""
-        location = os.fsencode(path) if is_on_path or is_installed(path) else str(path)
+        location = os.fsencode(path) if is_on_path or is_installed(path, base) else str(path)
         return cls(path.name, content_hash, location, is_on_path)
 
 
-def is_installed(path: Path) -> bool:
-    """Return whether a file belongs to installed software."""
+def is_installed(path: Path, base: Path) -> bool:
+    """Return whether a file belongs to installed software. The user's ``base`` may be in /opt too."""
+    if needs_its_surroundings(path):
+        return True
+    if path.is_relative_to(base) and len(base.parts) > 2 and str(base) not in os.get_exec_path():
+        return False
     is_on_path = str(path.parent) in os.get_exec_path()
-    return is_on_path or any(map(path.is_relative_to, (*_SYSTEM_FOLDERS, sys.prefix, sys.base_prefix)))
+    return is_on_path or any(map(path.is_relative_to, (*_SYSTEM_FOLDERS, sys.base_prefix)))
 
 
-def stays_in_place(path: Path) -> bool:
+def needs_its_surroundings(path: Path) -> bool:
+    """Return whether a file is a program of a virtual environment, which a copy would lose."""
+    return any(os.path.exists(path.parent.parent / mark) for mark in ("pyvenv.cfg", "conda-meta"))
+
+
+def stays_in_place(path: Path, base: Path) -> bool:
     """Return whether a file that the command line names by an absolute path is used where it is."""
     is_executable = os.access(path, os.X_OK) if os.name == "posix" else bool(shutil.which(path))
-    return is_executable or is_installed(path)
+    return is_executable or is_installed(path, base)
 
 
 class LocalInstallation:

@@ -3,7 +3,8 @@
 Nothing in an answer need say which request it is for, so one extra line would give every later call the
 answer of the call before. To rule that out, a request's first byte is sent by itself. Once the program has
 read that, it has finished with the previous request, and whatever it has printed so far is no answer to this
-one. Only Linux says when a pipe is empty, so elsewhere an extra line is found only if it comes early enough.
+one. Only Linux says when a pipe is empty. Elsewhere, and for a program that reads ahead on another thread, a
+late extra line is left to the reproducibility check.
 """
 
 import os
@@ -145,7 +146,10 @@ class PersistentProgram:
 
     def _checked_answer(self, lines: list[str], seed: object) -> object:
         """Return the outputs in the first line, after checking that it is the one answer to this call."""
-        answer, *others = map(json_values.read_whole, lines)
+        answers = list(map(json_values.read_whole, lines))
+        while not self._has_answered and answers[0] is None and len(answers) > 1:
+            del answers[0], lines[0]  # a banner that was not flushed comes with the first answer
+        answer, *others = answers
         if answer is None:
             raise UnusableOutput(
                 f"the program answered {lines[0]!r:.200}, which is not JSON. Print one line of JSON for each "

@@ -6,7 +6,9 @@ names, in which case it keeps its place beside that file.
 """
 
 import codecs
+import glob
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Callable, Iterator, Mapping
@@ -15,13 +17,14 @@ from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks, text_files
-from distsim.models.programs import input_files, installed_files, placeholders
+from distsim.models.programs import input_files, installed_files, outside_files, placeholders
 from distsim.models.programs.installed_files import InstalledFile
 from distsim.models.programs.placeholders import Pattern
 from distsim.models.programs.program import Program, Template
 from distsim.snapshot import data_files
 
-_NO_FILES = ("/dev", "/proc", "/sys")  # what lies there differs for each process, as /dev/stdout does
+_INTERPRETER = re.compile(r"Rscript|python[\d.]*|(ba|da|z)?sh|julia|node|perl|ruby|octave|java")
+_SCRIPT_NAME = re.compile(r"[^\s{}]+\.(r|py|sh|jl|js|pl|rb|m|jar|java)", re.IGNORECASE)
 _MAX_TEMPLATE_BYTES = 64 * 2**20  # each call writes it anew, so a larger one is surely a mistake
 
 
@@ -42,7 +45,7 @@ class FileFinder:
     """The search for one command's files, which also decides where each lies in a call's folder."""
 
     def __init__(self, command: CommandDescription) -> None:
-        self._command = command
+        self.base = command.base
         self._home: Path | None = None  # the folder of the first file that the command line names
         self.sources: dict[str, Path] = {}  # each file and folder, by its name in a call's folder
         self.words = [self._find_in_word(word) for word in command.words]  # with the files' new names
@@ -59,7 +62,7 @@ class FileFinder:
 
     def _find_in_word(self, word: str) -> str:
         """Add the files that one word of the command line names, and return the word for a call to use."""
-        base = self._command.base
+        base = self.base
         option, equals, value = word.partition("=")
         for prefix, text in (("", word), (option + equals, value)):
             if not os.path.isabs(text):
@@ -67,26 +70,30 @@ class FileFinder:
                     if not input_files.holds_no_input(base / text):
                         self._add(input_files.normalized(text), base / text)
                 elif os.path.isfile(base / text):
+                    if installed_files.needs_its_surroundings(base / text):
+                        return prefix + os.path.normpath(base / text)
                     self._home = self._home or base
                     self._add(input_files.normalized(text), base / text)
                     return word
-            elif os.path.isfile(text) and not text.startswith(_NO_FILES):
+            elif os.path.isfile(text) and not text.startswith(outside_files.NO_FILES):
                 path = Path(os.path.normpath(text))
-                if not installed_files.is_installed(path):
+                if not installed_files.is_installed(path, base):
                     self._home = self._home or path.parent
-                if installed_files.stays_in_place(path):
+                if installed_files.stays_in_place(path, base):
                     return word
                 name = self._name_of_absolute(path, path.parent)
                 self._add(name, path)
                 return prefix + name.replace("{", "{{").replace("}", "}}")
         for part in data_files.words_in(word):  # as in a class path, or in a line for `sh -c`
-            if not os.path.isabs(part) and os.path.isfile(base / part):
-                self._add(input_files.normalized(part), base / part)
+            is_wildcard = part.endswith("/*") and part.strip("./*")  # as Java's "lib/*"
+            for name in glob.glob(part, root_dir=base) if is_wildcard else [part]:
+                if not os.path.isabs(name) and os.path.isfile(base / name):
+                    self._add(input_files.normalized(name), base / name)
         return word
 
     def _expand(self, entry: str, option: str) -> Iterator[tuple[str, Path]]:
         """Yield the name and the path of each file or folder that an entry of an option means."""
-        base = self._command.base
+        base = self.base
         for path, fixed_part in input_files.expand(entry, base, option):
             if os.path.isabs(os.path.expanduser(entry)):
                 yield self._name_of_absolute(path, fixed_part), path
@@ -118,15 +125,19 @@ def prepare(command: CommandDescription) -> Program:
     """Return the program that a command describes. Raise InputError if something that it needs is missing."""
     executable = _find_executable(command)
     finder = FileFinder(command)
+    _check_script_exists(finder)
     words: list[Pattern | InstalledFile] = [executable or placeholders.in_argument(finder.words[0])]
     for word in finder.words[1:]:
-        is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(_NO_FILES)
-        words.append(InstalledFile.at(Path(word)) if is_file else placeholders.in_argument(word))
+        is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(outside_files.NO_FILES)
+        words.append(
+            InstalledFile.at(Path(word), command.base) if is_file else placeholders.in_argument(word)
+        )
     templates = tuple(_read_template(name, path) for name, path in finder.templates.items())
     output = _checked_output(command, finder)
     # An output that is left from a run by hand is no input. It would be read if the program wrote none.
     written_names = (*finder.templates, *([output] if output and "{" not in output else []))
     sources = {name: path for name, path in finder.sources.items() if name not in written_names}
+    originals = {os.fsencode(path): input_files.stamp_of(path) for path in sources.values() if path.is_file()}
     files = input_files.read(sources, command.base, written_names)
     program = Program(
         _name_of(finder),
@@ -139,6 +150,8 @@ def prepare(command: CommandDescription) -> Program:
         tuple((name, placeholders.in_argument(value)) for name, value in command.variables.items()),
         _identity(command, finder.words, words, [*files.files, *templates]),
         str(command.base),
+        originals,
+        tuple(map(os.fsencode, outside_files.find(finder.words, finder.sources.values(), command.base))),
     )
     if command.is_persistent and program.placeholders:
         raise InputError(
@@ -151,6 +164,8 @@ def prepare(command: CommandDescription) -> Program:
 def _find_executable(command: CommandDescription) -> InstalledFile | None:
     """Check that the program exists. Return it, or None if each call's folder will hold it."""
     word = command.words[0]
+    if re.match(r"\w+=", word):
+        raise InputError(f"The command begins with {word}, but no shell runs it. Set variables with env.")
     if placeholders.in_argument(word).placeholders:
         raise InputError(
             f"The command begins with {word}, but the program must be the same in every call. Let a script "
@@ -159,7 +174,7 @@ def _find_executable(command: CommandDescription) -> InstalledFile | None:
     if not os.path.dirname(word):
         installed = shutil.which(word, path=command.variables.get("PATH"))
         if installed:
-            return InstalledFile.at(Path(installed).absolute(), is_on_path=True)
+            return InstalledFile.at(Path(installed).absolute(), command.base, is_on_path=True)
         advice = "Install it, or give its path."
         if os.path.isfile(command.base / word):
             advice = f"For the file in {command.base}, write ./{word}, or put its interpreter before it."
@@ -177,7 +192,18 @@ def _find_executable(command: CommandDescription) -> InstalledFile | None:
             f"The program {path} is not executable. Run chmod +x on it, or put its interpreter before it, as "
             f'in "sh {word}".'
         )
-    return InstalledFile.at(path) if os.path.isabs(word) else None
+    is_in_place = os.path.isabs(word) or installed_files.needs_its_surroundings(path)
+    return InstalledFile.at(path, command.base) if is_in_place else None
+
+
+def _check_script_exists(finder: FileFinder) -> None:
+    """Raise InputError if the command gives an interpreter a script that is not there."""
+    interpreter, *arguments = finder.words
+    script = next((word for word in arguments if not word.startswith("--") and word != "-jar"), "")
+    if not (_INTERPRETER.fullmatch(Path(interpreter).name) and _SCRIPT_NAME.fullmatch(script)):
+        return
+    if input_files.normalized(script) not in finder.sources and not shutil.which(script):
+        text_files.require_file(finder.base / script)
 
 
 def _read_template(name: str, path: Path) -> Template:
@@ -203,8 +229,11 @@ def _checked_output(command: CommandDescription, finder: FileFinder) -> str | No
             f"output must name a file in the call's own folder, such as result.csv, not {command.output!r}. "
             "Calls that wrote to one place would overwrite each other's results."
         )
-    if name in finder.templates:
-        raise InputError(f"{name} is both a template and the output. Let the program write to another file.")
+    if name in finder.templates or name in map(input_files.normalized, command.files):
+        raise InputError(
+            f"{name} is both an input and the output, so a call that wrote nothing would return old results. "
+            "Let the program write to another file, or leave this one out of files and templates."
+        )
     return name
 
 
@@ -240,6 +269,4 @@ def _identity(
     identity |= {
         f"the file {file.name}": f"#{file.content_hash}" for file in sorted(files, key=lambda f: f.name)
     }
-    # A path within a longer word is not copied. It is compared as a Python model's data files are.
-    paths = [part for text in portable for part in data_files.words_in(text) if os.path.isabs(part)]
-    return identity | ({"the list of paths in the command": paths} if paths else {})
+    return identity

@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
+from distsim.errors import InputError
 from distsim.models import guard
 from distsim.models.programs import input_files, watchdog, workspace
 from distsim.models.programs.input_files import FileSet
@@ -20,9 +21,6 @@ from distsim.snapshot.graph import ReachableSet
 
 T = TypeVar("T")
 
-# A folder whose name the model mentions is included if it has no more files than this. The word may mean
-# something else, so a large folder is not worth the time that it would add to each call.
-_MAX_FILES_OF_NAMED_FOLDER = 1000
 _current_folder_lock = threading.RLock()
 
 
@@ -33,8 +31,12 @@ def files_named_by_model(strings: Iterable[str], reachable: ReachableSet) -> Fil
     for name, path in data_files.find_named_paths(strings, reachable):
         is_relative = path == Path(os.path.normpath(base / name)) and not os.path.isabs(name)
         if is_relative and name.strip("./") and not input_files.holds_no_input(path):
-            contents = dict(islice(input_files.walk(name, path), _MAX_FILES_OF_NAMED_FOLDER + 2))
-            sources |= contents if len(contents) <= _MAX_FILES_OF_NAMED_FOLDER + 1 else {}
+            sources |= islice(input_files.walk(name, path), input_files.MAX_FILES + 1)
+        if len(sources) > input_files.MAX_FILES:
+            raise InputError(
+                f"The model names {name}, so each call's private folder would need more than "
+                f"{input_files.MAX_FILES:,} files. Let the model use an absolute path for that folder."
+            )
     return input_files.read({name: path for name, path in sources.items() if os.access(path, os.R_OK)}, base)
 
 
@@ -57,6 +59,7 @@ def in_private_folders(function: Callable[..., T]) -> Callable[..., T]:
             finally:
                 if folder.copies:
                     folder.copies.check()
+            space.note_rewritten_files(folder)
             space.release(folder, {})
             return value
         finally:

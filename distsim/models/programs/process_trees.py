@@ -26,7 +26,6 @@ IN_OWN_GROUP: dict[str, Any] = (
     {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
 )
 _EXIT_SECONDS = 2.0  # a killed process is gone long before this, unless it is stuck on a dead disk
-_CLOCK_TICK_SECONDS = 0.01  # Linux rounds the start of a process down to this
 
 
 def marker_name(run_token: str) -> str:
@@ -52,7 +51,7 @@ def end_programs(name: str, prefix: str, leaders: Collection[int] = ()) -> None:
     for process in marked:
         with suppress(OSError, AttributeError):
             groups |= {os.getpgid(process.pid)} - {os.getpgid(0)}
-    end_trees([*marked, *_processes(leaders), *group_members(groups)])
+    end_trees([*marked, *with_ids(leaders), *group_members(groups)])
 
 
 def group_members(groups: Collection[int]) -> list[psutil.Process]:
@@ -64,7 +63,7 @@ def group_members(groups: Collection[int]) -> list[psutil.Process]:
         with suppress(OSError):
             if os.getpgid(pid) in groups:
                 members.append(pid)
-    return list(filter(is_alive, _processes(members)))
+    return list(filter(is_alive, with_ids(members)))
 
 
 def has_members(group: int) -> bool:
@@ -76,7 +75,7 @@ def has_members(group: int) -> bool:
     return bool(group_members([group]))
 
 
-def _processes(pids: Iterable[int]) -> Iterator[psutil.Process]:
+def with_ids(pids: Iterable[int]) -> Iterator[psutil.Process]:
     """Yield the processes with these ids that still exist."""
     import psutil
 
@@ -105,19 +104,19 @@ def end_trees(roots: Iterable[psutil.Process]) -> None:
             with suppress(psutil.Error):
                 process.suspend()
         stopped |= newest
-        newest = _children_of({process.pid for process in stopped}) - stopped
+        newest = children_of({process.pid for process in stopped}) - stopped
     for process in stopped:
         with suppress(psutil.Error):
             process.kill()
     wait_until_dead(stopped)
 
 
-def _children_of(parents: Collection[int]) -> set[psutil.Process]:
+def children_of(parents: Collection[int]) -> set[psutil.Process]:
     """Return the children of all these processes, from one pass over the system's list."""
     import psutil
 
     children = set()
-    for process in _processes(psutil.pids()):
+    for process in with_ids(psutil.pids()):
         with suppress(psutil.Error):
             if process.ppid() in parents:
                 children.add(process)
@@ -129,47 +128,6 @@ def wait_until_dead(processes: Collection[psutil.Process]) -> None:
     deadline = time.monotonic() + _EXIT_SECONDS
     while any(map(is_alive, processes)) and time.monotonic() < deadline:
         time.sleep(0.001)
-
-
-def end_programs_of_call(thread_id: int, began: float, owns_process: bool) -> None:
-    """Kill the programs that a Python model has started in a call, which ``began`` by the monotonic clock.
-
-    ``thread_id`` is the system's id of the calling thread. If the call ``owns_process``, as on a worker, the
-    programs of the other threads are its own too.
-    """
-    import psutil
-
-    children = None
-    if not owns_process:
-        with suppress(OSError), open(f"/proc/self/task/{thread_id}/children") as file:
-            children = list(_processes(map(int, file.read().split())))
-    if children is None:
-        children = psutil.Process().children()
-        if not owns_process:  # distsim's own workers have process groups of their own
-            children = [child for child in children if not _leads_a_group(child.pid)]
-    if _leads_a_group(os.getpid()):  # a program whose shell has ended is an orphan, but still in the group
-        members = group_members([os.getpid()])
-        family = _children_of({member.pid for member in members}) | {psutil.Process()}
-        children += [member for member in members if member not in family]
-    end_trees(child for child in children if _age(child) <= time.monotonic() - began + _CLOCK_TICK_SECONDS)
-
-
-def _leads_a_group(pid: int) -> bool:
-    """Return whether this process is the leader of its process group."""
-    with suppress(OSError, AttributeError):
-        return os.getpgid(pid) == pid
-    return False
-
-
-def _age(process: psutil.Process) -> float:
-    """Return the seconds since a process started. Linux knows the time of its boot only to a second."""
-    import psutil
-
-    with suppress(psutil.Error):
-        if sys.platform == "linux":
-            return float(time.clock_gettime(time.CLOCK_BOOTTIME) - process.create_time() + psutil.boot_time())
-        return float(time.time() - process.create_time())
-    return 0.0
 
 
 def signal_name(number: int) -> str:

@@ -46,6 +46,7 @@ class CallResult:
     value: object = None
     notes: set[str] = field(default_factory=set)
     seconds: float = 0.0  # by the clock
+    unread: Mapping[str, str] = field(default_factory=dict)  # see ProgramOutput
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,9 @@ class Program:
     variables: tuple[tuple[str, Pattern], ...]  # for its environment
     identity: Mapping[str, object]  # what a resume compares besides `parse`, by the phrase that names it
     base: str  # the folder from which the user's paths start
+    # The next two matter only to the driver. Their paths are in bytes, so that the files are not sent.
+    originals: Mapping[bytes, input_files.FileStamp | None]  # of the files that were read
+    outside_files: tuple[bytes, ...]  # those that it seems to read by absolute paths, which a resume compares
 
     @property
     def __name__(self) -> str:
@@ -81,6 +85,16 @@ class Program:
         """Return the paths that a worker on another machine needs copies of."""
         own_executables = [word.path for word in self.words if isinstance(word, InstalledFile)]
         return [path for path in own_executables if isinstance(path, str)] + self.files.sources
+
+    def edit_warnings(self) -> list[str]:
+        """Return a warning if one of the user's files has been edited since it was read."""
+        edited = [path for path, stamp in self.originals.items() if input_files.stamp_of(path) != stamp]
+        if not edited:
+            return []
+        return [
+            f"{os.fsdecode(edited[0])} was changed during the run. The calls had a copy from before that. "
+            "But if the program reads the original, as by an absolute path, this result mixes two models."
+        ]
 
     def __call__(self, seed: int, /, **params: object) -> object:
         """Make one call, and return its outputs."""
@@ -127,6 +141,8 @@ class Program:
             if running.process.returncode:
                 raise UnusableOutput(f"{running.describe_exit()}{transcript.last_complaint()}")
             self._read_outputs(result, transcript, folder, output_file, wanted, timeout)
+            space.note_rewritten_files(folder)
+            result.notes |= space.notes
             yield result
             space.release(folder, transcript.logs() if space.settings.is_replay else {})
 
@@ -229,7 +245,7 @@ class Program:
         except UnreadableOutput as error:
             raise UnusableOutput(f"{source} {error}") from None
         result.value = _with_labelled_rows(output)
-        result.notes.update(output.notes)
+        result.unread = output.unread
 
     @cached_property
     def _installation(self) -> LocalInstallation:
@@ -277,7 +293,7 @@ def _wait_for_exit(running: RunningProgram, deadline: Deadline, output_file: Pat
     """Read what the program prints until its first process exits, and watch the size of its output file."""
     while not running.has_exited():
         running.read(deadline.next_wait())
-        if output_file and (stamp := input_files.stamp_of(output_file)) and stamp[0] > MAX_OUTPUT_BYTES:
+        if output_file and (stamp := input_files.stamp_of(output_file)) and stamp.size > MAX_OUTPUT_BYTES:
             running.close()
             os.truncate(output_file, running_program.TAIL_BYTES)  # its folder is kept
             raise running_program.too_much_output(output_file.name, MAX_OUTPUT_BYTES)

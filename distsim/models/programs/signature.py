@@ -56,17 +56,21 @@ class ProgramSignature(Signature):
         if self._program.is_persistent:
             encode_request(params)
             return
-        unused = [name for name in (*self.supplied[1:], *names) if name not in self.used_names]
+        needed = names if self.may_ignore_supplied else [*self.supplied[1:], *names]
+        unused = [name for name in needed if name not in self.used_names]
         for name in (name for name in self.names if name not in names):
             raise InputError(
-                f"{self.label} has a placeholder for {name!r}, but there is no parameter or input of that "
-                f"name. {checks.did_you_mean(name, [*unused, SEED])}Add it to params. Or, if the program "
+                f"{self.label} has a placeholder for {name!r}, but no parameter or input gives it a "
+                f"value. {checks.did_you_mean(name, [*unused, SEED])}Add it to params. Or, if the program "
                 f"should get the braces themselves, write {{{{{name}}}}} in an argument."
             )
         for name in unused:
             where = f"Write {{{name}}} in the command, or {{{{ {name} }}}} in a template"
             if name in self.supplied:
-                raise InputError(f"This experiment must give {self.label} {_MEANINGS[name]}. {where}.")
+                other_way = " If its runs have a fixed length, give t=1." if name == "t" else ""
+                raise InputError(
+                    f"This experiment must give {self.label} {_MEANINGS[name]}. {where}.{other_way}"
+                )
             raise InputError(
                 f"The parameter or input {name!r} is used nowhere, so it would have no effect on "
                 f"{self.label}. {where}, or leave it out."

@@ -82,6 +82,7 @@ class Workspace:
         self.environment = {**os.environ, **settings.thread_limits}
         self.is_closed = False
         self.residents: dict[object, Resident] = {}  # by program and thread
+        self.notes: set[str] = set()  # warnings for the result
         self.replayed_folders: deque[Path] = deque()
         self._temporary = Path(tempfile.gettempdir()).absolute()
         self._run_folder = self._temporary / f"distsim-{settings.token}"
@@ -89,6 +90,9 @@ class Workspace:
         self._watchdog: watchdog.Watchdog | None = None
         self._running: set[int] = set()
         self._copies: dict[FileSet, SharedCopies] = {}
+        self._was_rewritten: dict[
+            tuple[str, str], bool
+        ] = {}  # by an input's name and hash, in its first call
         self._call_numbers = itertools.count(1)
         self._lock = threading.RLock()
 
@@ -192,6 +196,21 @@ class Workspace:
                 (kept / str(number)).mkdir()
                 return kept / str(number)
         return None
+
+    def note_rewritten_files(self, folder: CallFolder) -> None:
+        """Warn of an input file that only some calls rewrite. It may be an output of an earlier run."""
+        for file in folder.files.files:
+            if file.content is not None and (stamp := input_files.stamp_of(f"{folder.working}/{file.name}")):
+                is_rewritten = stamp.written_at > file.stamp.written_at
+                if (
+                    self._was_rewritten.setdefault((file.name, file.content_hash), is_rewritten)
+                    != is_rewritten
+                ):
+                    self.notes.add(
+                        f"Some calls rewrote {file.name}, and others left the copy that their folder began "
+                        "with. If it is an output that is left from an earlier run, those calls may have "
+                        "returned old results: delete it, and run again."
+                    )
 
     def release(self, folder: CallFolder, logs: Mapping[str, bytes]) -> None:
         """Be done with the folder of a call that has not failed. Only a replay keeps it."""

@@ -8,7 +8,7 @@ import subprocess
 import traceback
 from collections.abc import Sequence
 
-from distsim.snapshot.data_files import starts_programs
+from distsim.snapshot.data_files import code_starts_programs
 
 # The end of a stream that an error shows. These are judgements of what fits on a screen.
 _MAX_LINES, _MAX_CHARACTERS = 20, 2000
@@ -57,7 +57,7 @@ def explanation(error: BaseException, seed: object) -> list[str]:
             )
         lines += quoted_end("The program's standard output", getattr(outcome, "stdout", None) or b"")
         lines += quoted_end("The program's standard error", getattr(outcome, "stderr", None) or b"")
-    has_program = any(starts_programs(frame.f_code.co_names) for frame in frames)
+    has_program = any(code_starts_programs(frame.f_code) for frame in frames)
     commands = [getattr(outcome, "cmd", getattr(outcome, "args", "")) for outcome in outcomes]
     if (outcomes or has_program) and _may_have_passed_large_seed(seed, str(commands)):
         lines.append(
