@@ -143,7 +143,6 @@ def _timeout_error(timeout: float) -> TimedOut:
 
 def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
     """Make a call that SIGALRM interrupts at the timeout."""
-
     caller, began = id(sys._getframe()), time.monotonic()
 
     def on_alarm(signal_number: int, frame: FrameType | None) -> None:

@@ -32,21 +32,8 @@ _MAX_SCRIPT_BYTES = 2**20  # a larger file is no script that a person wrote
 
 _PROGRAM_STARTERS = frozenset({"subprocess", "Popen", "check_output", "check_call", "popen"})
 _STARTING_FUNCTIONS = (subprocess, subprocess.run, subprocess.call, subprocess.getoutput, os.system)
-_SCRIPT_SUFFIXES = (
-    ".sh",
-    ".bash",
-    ".bat",
-    ".ps1",
-    ".r",
-    ".py",
-    ".jl",
-    ".m",
-    ".pl",
-    ".rb",
-    ".js",
-    ".do",
-    ".awk",
-)
+_SCRIPT_SUFFIX = re.compile(r"\.(sh|bash|bat|ps1|r|py|jl|m|pl|rb|js|do|awk)", re.IGNORECASE)
+NO_FILES = ("/dev/", "/proc/", "/sys/")  # what lies there differs for each process, as /dev/stdout does
 _COMMENT = re.compile(r"(^|\s)#.*")
 _WORD = re.compile(r"""[^\s=,;:'"`()<>|&@\0]{1,255}""")
 
@@ -72,7 +59,7 @@ def code_starts_programs(code: CodeType) -> bool:
 
 def words_in(text: str) -> list[str]:
     """Return the parts of a command line or a script that could each be a path."""
-    return _WORD.findall(text)
+    return [word for word in _WORD.findall(text) if not word.startswith(NO_FILES)]
 
 
 def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_NamedPath]:
@@ -108,7 +95,7 @@ def words_of_script(path: Path) -> list[str]:
     """Return the words outside the comments of a script, or none if the file is no script."""
     with suppress(OSError), path.open("rb") as file:
         start = file.read(2)
-        if start == b"#!" or path.suffix.lower() in _SCRIPT_SUFFIXES:
+        if start == b"#!" or _SCRIPT_SUFFIX.fullmatch(path.suffix):
             text = (start + file.read(_MAX_SCRIPT_BYTES)).decode(errors="replace")
             return words_in(_COMMENT.sub("", text))
     return []

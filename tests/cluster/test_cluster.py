@@ -144,9 +144,13 @@ def test_a_programs_large_and_hidden_files_and_its_executable_reach_the_nodes(cl
         for program in ("bin/sim", os.path.abspath("bin/sim")):
             result = distsim.run(distsim.Command([program, "{{seed}}"], files=".data"), **options)
             print(result["x"].value, result["node"].value)
+        os.makedirs("../job", exist_ok=True), os.chdir("../job")
+        above = distsim.Command("sh -c 'head -c 3 $1' {{seed}} ../own/.data/big.txt")
+        print(distsim.run(above, **options).estimate.value)
+        os.chdir("../own")
         print(distsim.run(wrapper, workdir="private", **options).estimate.value)
     """
-    assert script(folder / "own", main).split() == ["7.0", "5.0", "7.0", "5.0", "77.0"]
+    assert script(folder / "own", main).split() == ["7.0", "5.0", "7.0", "5.0", "777.0", "77.0"]
 
 
 def test_data_by_any_path_gives_the_same_bits(cluster, folder):

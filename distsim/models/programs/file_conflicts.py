@@ -16,9 +16,8 @@ from typing import Any, NamedTuple
 
 from distsim.models import audit_events
 from distsim.models.programs.input_files import FileStamp, stamp_of
-from distsim.models.programs.outside_files import NO_FILES
 from distsim.snapshot import modules
-from distsim.snapshot.data_files import starts_programs
+from distsim.snapshot.data_files import NO_FILES, starts_programs
 from distsim.snapshot.graph import ReachableSet
 
 # Watching slows down the opening of files, so it is only for a model that starts programs or mentions these.

@@ -59,7 +59,8 @@ def is_installed(path: Path, base: Path) -> bool:
 
 def needs_its_surroundings(path: Path) -> bool:
     """Return whether a file is a program of a virtual environment, which a copy would lose."""
-    return any(os.path.exists(path.parent.parent / mark) for mark in ("pyvenv.cfg", "conda-meta"))
+    marks = (path.parent.parent / mark for mark in ("pyvenv.cfg", "conda-meta"))
+    return path.parent.name in ("bin", "Scripts") and any(map(os.path.exists, marks))
 
 
 def stays_in_place(path: Path, base: Path) -> bool:

@@ -19,7 +19,6 @@ from distsim.snapshot import data_files
 _MAX_FILES, _MAX_BYTES = 2000, 2**30
 _ABSOLUTE_PATH = re.compile(r"(?:-\w+)?(/.+)")  # it may follow an option directly, as in -f/data/x.csv
 _PLACEHOLDER = re.compile(r"\{[^{}]*\}")
-NO_FILES = ("/dev/", "/proc/", "/sys/")  # what lies there differs for each process, as /dev/stdout does
 
 
 def find(words: Iterable[str], scripts: Iterable[Path], base: Path) -> list[Path]:
@@ -40,7 +39,7 @@ def find(words: Iterable[str], scripts: Iterable[Path], base: Path) -> list[Path
 def _absolute_paths(words: Iterable[str]) -> Iterator[str]:
     """Yield each distinct absolute path among the words."""
     for match in filter(None, map(_ABSOLUTE_PATH.fullmatch, dict.fromkeys(words))):
-        if not match[1].startswith(NO_FILES):
+        if not match[1].startswith(data_files.NO_FILES):
             yield match[1]
 
 

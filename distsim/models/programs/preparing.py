@@ -75,7 +75,7 @@ class FileFinder:
                     self._home = self._home or base
                     self._add(input_files.normalized(text), base / text)
                     return word
-            elif os.path.isfile(text) and not text.startswith(outside_files.NO_FILES):
+            elif os.path.isfile(text) and not text.startswith(data_files.NO_FILES):
                 path = Path(os.path.normpath(text))
                 if not installed_files.is_installed(path, base):
                     self._home = self._home or path.parent
@@ -128,7 +128,7 @@ def prepare(command: CommandDescription) -> Program:
     _check_script_exists(finder)
     words: list[Pattern | InstalledFile] = [executable or placeholders.in_argument(finder.words[0])]
     for word in finder.words[1:]:
-        is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(outside_files.NO_FILES)
+        is_file = os.path.isabs(word) and os.path.isfile(word) and not word.startswith(data_files.NO_FILES)
         words.append(
             InstalledFile.at(Path(word), command.base) if is_file else placeholders.in_argument(word)
         )
