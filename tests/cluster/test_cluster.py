@@ -129,6 +129,16 @@ def test_the_r_example_runs_on_nodes_that_cannot_see_its_folder(job, flags, clus
     assert bits(results[0]) == bits(results[1]) and "Ray" in results[1]._row["executor"]
 
 
+def test_a_program_is_submitted_with_its_executable(cluster, folder):
+    write(folder / "submitted/sim", "#!/bin/sh\necho $(($1 % 100 + $(cat in.txt)))").chmod(0o755)
+    write(folder / "submitted/in.txt", "{{ shift }}")
+    keys = 'command = "./sim {seed}"\ntemplates = ["in.txt"]\nparams = { shift = 5 }\n[run]\nn = 50\nseed = 1'
+    job = write(folder / "submitted/job.toml", f"[experiment]\n{keys}")
+    assert "Stored as" in ask("logs", ask("submit", job).stdout.strip(), "--follow").stdout
+    here = command("run", job, "--workers", 1, "--json", cwd=job.parent).stdout
+    assert answer(command("show", cluster.home / "distsim/results", "--json").stdout) == answer(here)
+
+
 def test_a_programs_large_and_hidden_files_and_its_executable_reach_the_nodes(cluster, folder):
     write(folder / "own/.data/big.txt", "7" * 2**21)
     write(folder / "own/bin/sim", "#!/bin/sh\necho x=$(head -c 1 .data/big.txt) node=${#NODE} s=$1").chmod(

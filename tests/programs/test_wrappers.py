@@ -13,6 +13,8 @@ from support import ON_PROCESSES, bits, kept_folders, processes_using, warned, w
 import distsim
 from distsim import InputError, ModelError, Replications
 
+pytestmark = pytest.mark.slow
+
 CONFLICT = "at the same time"
 
 
