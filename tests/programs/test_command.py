@@ -361,6 +361,8 @@ def test_a_failure_shows_all_that_is_needed_and_a_replay_keeps_its_folder(scratc
     [
         ("echo 1; kill -SEGV $$", "killed by SIGSEGV"),
         ("true", "output is empty"),
+        ("cat sim.sh nowhere", "private folder that held sim.sh"),
+        ("echo big.dat: Permission denied >&2; exit 1", "Calls share big.dat, which is read-only"),
         ("echo 1; echo 2", r"(?s)2 lines of numbers.*Standard output:\n    1\n    2\n"),
         ("yes", "standard output passed the limit of 64 MB"),
         ("yes >&2", "standard error passed the limit"),
@@ -369,7 +371,7 @@ def test_a_failure_shows_all_that_is_needed_and_a_replay_keeps_its_folder(scratc
 )
 def test_what_a_failure_says(line, message, monkeypatch, scratch):
     monkeypatch.setattr(running_program, "MAX_LOG_BYTES", 2**23)
-    write(Path("data.csv"), "1")
+    write(Path("data.csv"), "1"), write(Path("sim.sh"), ""), write(Path("big.dat"), "x" * LARGE)
     with pytest.raises(ModelError, match=message):
         run(shell(line, "{seed}"))
     assert not processes_using(scratch)

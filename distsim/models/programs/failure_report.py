@@ -15,6 +15,7 @@ _MAX_COMMAND_LENGTH = 2000  # characters; a failure's text is stored, and a valu
 _MAX_COMPLAINT_LENGTH = 200  # likewise, for the one line that a list of failures shows
 _MAX_WORDS_TRIED = 500  # as names of files; an error that is about a file names it near its end
 _NOT_FOUND = re.compile(r"not ?found|no such file|cannot (open|find)|could not (open|find)", re.IGNORECASE)
+_NOT_WRITABLE = re.compile(r"permission denied|read.?only", re.IGNORECASE)
 _LAST_WORDS_OF_R = ("Execution halted", "Calls: ")  # these follow the message of any error
 
 
@@ -46,13 +47,21 @@ class CallTranscript:
             lines += quoted_end("Standard error", running.stderr.tail) or ["Standard error is empty."]
         if self.output_file:
             lines += quoted_end(*self.output_file)
+        return "\n".join([*lines, *self._advice_on_files(folder)])
+
+    def _advice_on_files(self, folder: CallFolder) -> list[str]:
+        """Return a line on the call's files, if the failure may be due to its private folder."""
         if absent := self._absent_files(folder):
             names = checks.join_truncated(absent)
-            lines.append(f"The call's folder does not hold {names}. If it is an input, add it to files.")
-        elif running and _NOT_FOUND.search(printed_text(running.stderr.tail[-_MAX_COMMAND_LENGTH:])):
+            return [f"The call's folder does not hold {names}. If it is an input, add it to files."]
+        complaint = printed_text(self.running.stderr.tail[-_MAX_COMMAND_LENGTH:]) if self.running else ""
+        if folder.files.large_files and _NOT_WRITABLE.search(complaint):
+            names = checks.join_truncated([file.name for file in folder.files.large_files])
+            return [f"Calls share {names}, which is read-only. To change such a file, copy it first."]
+        if _NOT_FOUND.search(complaint):
             names = checks.join_truncated([file.name for file in folder.files.files]) or "no file of yours"
-            lines.append(f"The call ran in a private folder that held {names}. Add any other input to files.")
-        return "\n".join(lines)
+            return [f"The call ran in a private folder that held {names}. Add any other input to files."]
+        return []
 
     def _absent_files(self, folder: CallFolder) -> list[str]:
         """Return the user's files that the command or its error names, and that the call's folder lacks."""
