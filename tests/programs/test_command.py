@@ -213,13 +213,14 @@ def test_a_folder_holds_the_files_that_are_listed_or_named():
         "data/g/h",
         "lib/i",
         "jars/j",
+        "classes/k",
         "k/l.dat",
         "other",
     ]
     for name in (*names, "data/.git/x", "data/results/runs/schema.parquet"):
         write(Path(name), "")
     files, _ = listing(
-        "a.R", "--in=b.csv", "d.jar:e.jar:jars/*", "lib", ".", files=["c*.csv", "data", "**/*.dat"]
+        "a.R", "--in=b.csv", "d.jar:e.jar:jars/*:classes", "lib", ".", files=["c*.csv", "data", "**/*.dat"]
     )
     assert files == sorted(names[:-1])
 
@@ -295,6 +296,8 @@ def test_an_old_output_that_only_some_calls_replace_gets_a_warning():
     [
         ("echo a = $1; echo b = $1 min", True),
         ("echo a = $1; echo b: $1 +/- 0.1", True),
+        ("echo a = $1; echo Abandoned: $1 %", True),
+        ("echo a = $1; echo CPU utilisation: $1 %", True),
         ("""echo '{"a": '$1' }'; echo b = $1""", True),
         ("echo Copyright: 2020 Acme; echo a = $1; echo Elapsed: $1 s", False),
     ],

@@ -25,7 +25,10 @@ _R_LIST_NAME = re.compile(r"(\$`?[^$`]+`?)+")
 _OBJECT_START = re.compile(r'\s*\{\s*("|$)')
 _ANOTHER_OBJECT = re.compile(r"[ \t]*[,{]")
 # A program's report of its own time or memory varies between calls, but is no result that was overlooked.
-_ABOUT_THE_RUN = re.compile(r"elapsed|run.?time|cpu|wall|took|progress|memory|finished|completed|done", re.I)
+_ABOUT_THE_RUN = re.compile(
+    r"^(total )?(elapsed|run.?time|(cpu|wall|wall.?clock) time|took|progress|memory|(finished|done) in)\b",
+    re.IGNORECASE,
+)
 _FORMS = (
     "Print a number, a JSON object, lines such as wait = 3.2, or a table under a line of names. For any "
     "other format, give `parse`"

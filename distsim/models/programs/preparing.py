@@ -62,34 +62,50 @@ class FileFinder:
 
     def _find_in_word(self, word: str) -> str:
         """Add the files that one word of the command line names, and return the word for a call to use."""
-        base = self.base
         option, equals, value = word.partition("=")
-        for prefix, text in (("", word), (option + equals, value)):
-            if not os.path.isabs(text):
-                if os.path.isdir(base / text) and input_files.normalized(text).strip("./"):
-                    if not input_files.holds_no_input(base / text):
-                        self._add(input_files.normalized(text), base / text)
-                elif os.path.isfile(base / text):
-                    if installed_files.needs_its_surroundings(base / text):
-                        return prefix + os.path.normpath(base / text)
-                    self._home = self._home or base
-                    self._add(input_files.normalized(text), base / text)
-                    return word
-            elif os.path.isfile(text) and not text.startswith(data_files.NO_FILES):
-                path = Path(os.path.normpath(text))
-                if not installed_files.is_installed(path, base):
-                    self._home = self._home or path.parent
-                if installed_files.stays_in_place(path, base):
-                    return word
-                name = self._name_of_absolute(path, path.parent)
-                self._add(name, path)
-                return prefix + name.replace("{", "{{").replace("}", "}}")
-        for part in data_files.words_in(word):  # as in a class path, or in a line for `sh -c`
-            is_wildcard = part.endswith("/*") and part.strip("./*")  # as Java's "lib/*"
-            for name in glob.glob(part, root_dir=base) if is_wildcard else [part]:
-                if not os.path.isabs(name) and os.path.isfile(base / name):
-                    self._add(input_files.normalized(name), base / name)
+        for prefix, text in (("", word), (option + equals, value)):  # as in --input=beds.csv
+            if os.path.isfile(self.base / text) and not text.startswith(data_files.NO_FILES):
+                return prefix + self._place_file(text)
+            self._add_folder(text)
+        for part in data_files.words_in(word):
+            self._find_in_part(part, may_be_folder=" " not in word)
         return word
+
+    def _place_file(self, text: str) -> str:
+        """Add a file unless it stays in place, and return the path by which a call finds it."""
+        path = Path(os.path.normpath(self.base / text))
+        if not os.path.isabs(text):
+            if installed_files.needs_its_surroundings(self.base / text):
+                return str(path)
+            self._home = self._home or self.base
+            self._add(input_files.normalized(text), self.base / text)
+            return text
+        if not installed_files.is_installed(path, self.base):
+            self._home = self._home or path.parent
+        if installed_files.stays_in_place(path, self.base):
+            return text
+        name = self._name_of_absolute(path, path.parent)
+        self._add(name, path)
+        return name.replace("{", "{{").replace("}", "}}")
+
+    def _add_folder(self, text: str) -> None:
+        """Add the folder that a relative path names, unless it is "." or ".."."""
+        path, name = self.base / text, input_files.normalized(text)
+        is_folder = not os.path.isabs(text) and os.path.isdir(path)
+        if is_folder and name.strip("./") and not input_files.holds_no_input(path):
+            self._add(name, path)
+
+    def _find_in_part(self, part: str, may_be_folder: bool) -> None:
+        """Add what one part of a longer word names, as in Java's class path or in a line for ``sh -c``.
+
+        In a whole line, any word might be the name of some folder, so only files count there.
+        """
+        if may_be_folder:
+            self._add_folder(part)
+        is_wildcard = part.endswith("/*") and part.strip("./*")  # as Java's "lib/*"
+        for name in glob.glob(part, root_dir=self.base) if is_wildcard else [part]:
+            if not os.path.isabs(name) and os.path.isfile(self.base / name):
+                self._add(input_files.normalized(name), self.base / name)
 
     def _expand(self, entry: str, option: str) -> Iterator[tuple[str, Path]]:
         """Yield the name and the path of each file or folder that an entry of an option means."""
