@@ -13,7 +13,7 @@ from distsim._types import Params, UserFunction
 from distsim.cli import command_keys
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.binding import signature_of
+from distsim.experiments.shared.binding import model_signature
 from distsim.inputs import checks, function_references, job_values
 from distsim.inputs.jobs import Job, TomlTable
 from distsim.models.parameter_text import ParameterInterpreter
@@ -91,7 +91,7 @@ def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Param
     """Return the overrides for one model. In a study, each model gets only those that it takes."""
     if not (overrides and job.study):
         return overrides
-    signature = signature_of(function, ())
+    signature = model_signature(function, ())
     return {name: overrides[name] for name in overrides if signature.takes_kwargs or name in signature.names}
 
 

@@ -15,11 +15,11 @@ KEYS = (KEY, *COMMAND_OPTION_KEYS)
 def gather(table: TomlTable, function_key: str) -> TomlTable:
     """Return the table with the command's keys gathered under the key of the model's function."""
     if KEY not in table:
-        for key in (key for key in COMMAND_OPTION_KEYS if key in table):
+        if key := next((key for key in COMMAND_OPTION_KEYS if key in table), None):
             hint = " To choose among a model's outputs, write outputs." if key == "output" else ""
             raise InputError(f'{key!r} belongs to a program, which is named as in command = "...".{hint}')
         return table
-    for key in {"model", function_key} & table.keys():
+    if key := next((key for key in ("model", function_key) if key in table), None):
         raise InputError(f"The experiment has both {key} and command. Keep only one of them.")
     others = {key: value for key, value in table.items() if key not in KEYS}
     return others | {function_key: _CommandTable((key, table[key]) for key in KEYS if key in table)}

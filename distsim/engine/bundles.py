@@ -143,7 +143,9 @@ class TaskDispatcher:
         ideal_size = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
         self._bundle_size = int(min(max(ideal_size, _MIN_BUNDLE_SIZE), _MAX_BUNDLE_SIZE))
         tasks = [task._replace(on_worker=True) if done.on_worker else task for task in done.result]
-        return [task._replace(file_uses=done.file_uses) for task in tasks[:1]] + tasks[1:]
+        if tasks:  # files are watched for the bundle as a whole, so its first task reports them
+            tasks[0] = tasks[0]._replace(file_uses=done.file_uses)
+        return tasks
 
     def cancel(self, ticket: Hashable) -> None:
         """Cancel a task. A bundle is cancelled once all of its tasks are."""

@@ -32,7 +32,7 @@ from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.binding import is_compiled, signature_of
+from distsim.experiments.shared.binding import is_compiled, model_signature
 from distsim.models import guard as guards
 from distsim.models import outputs
 from distsim.models.guard import Guard
@@ -93,7 +93,7 @@ class Rotation(Experiment):
 
     def _procedure(self) -> StagedProcedure[None, None]:
         if not isinstance(self.f, np.ufunc):
-            signature_of(self.f, ("x",)).check(self._params)
+            model_signature(self.f, ("x",)).check(self._params)
         return StagedProcedure(_GridSampler(self.f, self._params, self.chains), _RotationEstimator())
 
 

@@ -28,13 +28,8 @@ _SELECT_KEYS = ("grid", "scenarios", "maximize", "minimize", "within")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
 COMMAND_OPTION_KEYS = ("files", "templates", "output", "parse", "persistent", "env")  # beside `command`
 _DATA_FILE_KEYS = ("outer", "inputs", "scenarios")  # text here names a file of data, unless it is a function
-_PROGRAM_FILE_KEYS = (
-    "command",
-    "files",
-    "templates",
-    "output",
-    "env",
-)  # the command finds these files itself
+# A command finds its own files, so the text under these keys is not tried as the name of one.
+_PROGRAM_FILE_KEYS = ("command", "files", "templates", "output", "env")
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
 
 

@@ -13,13 +13,13 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
-from hashlib import file_digest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim._types import JsonObject
+from distsim.models.programs import input_files
 from distsim.running.describing import describe_values
 from distsim.running.metadata import GRID_PHRASE, MODEL_PHRASE, PARAMETER_PHRASE, ScenarioList
 from distsim.snapshot import data_files, modules, writes
@@ -238,10 +238,8 @@ class _DataFileHashes:
     def __init__(self, files: list[tuple[str, Path]]) -> None:
         self._files: list[_HashedFile] = []
         for name, path in files:
-            with suppress(OSError), path.open("rb") as file:
-                stamp = _file_stamp(path)
-                content_hash = file_digest(file, "sha256").hexdigest()[:24]
-                self._files.append(_HashedFile(name, path, stamp, content_hash))
+            with suppress(OSError):
+                self._files.append(_HashedFile(name, path, _file_stamp(path), input_files.hash_of(path)))
 
     def hashes(self) -> dict[str, str]:
         """Return the hashes of the files that are still unchanged, by name.

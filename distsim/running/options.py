@@ -128,6 +128,7 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> RunOption
     resources = _checked_resources(values.get("resources"))
     pip = None if values.get("pip") == [] else get("pip", checks.names)
     timeout = get("timeout", checks.positive)
+    workdir = get("workdir", partial(checks.choice, choices=("shared", "private")))
     return RunOptions(
         rule,
         Guard(skips_failures, timeout and min(timeout, _MAX_TIMEOUT)),
@@ -140,8 +141,7 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> RunOption
         progress=get("progress", checks.flag),
         raises_interrupt=get("on_interrupt", partial(checks.choice, choices=("return", "raise"))) == "raise",
         explicit_keys=frozenset(key for key, value in values.items() if value is not None),
-        has_private_folders=get("workdir", partial(checks.choice, choices=("shared", "private")))
-        == "private",
+        has_private_folders=workdir == "private",
     )
 
 

@@ -12,6 +12,7 @@ from distsim.engine.executors import choice
 from distsim.engine.executors.overrides import SharedOverride
 from distsim.engine.executors.shipping import Workload
 from distsim.engine.runner import RunContext
+from distsim.engine.tasks import AnySampler
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
 from distsim.models.generators import UncontrolledGenerators
@@ -153,17 +154,7 @@ def _drive(
     samplers = plan.samplers()
     # With many runners, one task carries the work of several.
     bundler = BundleSampler(samplers) if len(samplers) > MANY_RUNNERS else None
-    to_ship = [*samplers, bundler] if bundler else samplers
-    space = workspace.current.get()
-    workload = Workload(
-        to_ship,
-        state.snapshot,
-        timed=options.guard.timeout is not None,
-        models_with_settings=state.models_with_settings,
-        workspace=space.settings if space else None,
-        program_files=[path for program in recorder.metadata.programs for path in program.files_to_send()],
-        may_use_files=file_conflicts.may_use_files(state.reach),
-    )
+    workload = _workload([*samplers, bundler] if bundler else samplers, recorder, state)
     with ExitStack() as stack:
         if bundler and not gc.get_freeze_count():
             gc.freeze()  # the collector skips the many runners, but still takes the model's own garbage
@@ -204,6 +195,20 @@ def _drive(
             reason = "interrupted"  # the model raised it
         recorder.notes += executor.notes
         return reason
+
+
+def _workload(samplers: list[AnySampler], recorder: RunRecorder, state: RunState) -> Workload:
+    """Return all that an executor must send to its workers."""
+    space = workspace.current.get()
+    return Workload(
+        samplers,
+        state.snapshot,
+        timed=recorder.options.guard.timeout is not None,
+        models_with_settings=state.models_with_settings,
+        workspace=space.settings if space else None,
+        program_files=[path for program in recorder.metadata.programs for path in program.files_to_send()],
+        may_use_files=file_conflicts.may_use_files(state.reach),
+    )
 
 
 def _run_rounds(plan: ExecutionPlan, driver: Driver, tick: Callable[[Driver], None]) -> str | None:

@@ -110,7 +110,7 @@ class RunState:
     def with_causes_named(self, warnings: list[str]) -> list[str]:
         """Add to the reproducibility check's warnings what the model's code and state show of the cause."""
         warnings = self._with_changes_named(warnings)
-        if not starts_programs(self.reach):
+        if not (warnings and starts_programs(self.reach)):
             return warnings
         return [
             f"{warning} {_PROGRAM_ADVICE}" if _BLAMES_STATE in warning else warning for warning in warnings

@@ -10,7 +10,7 @@ from distsim.engine.runner import Procedure
 from distsim.engine.tasks import AnySampler
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.binding import signature_of
+from distsim.experiments.shared.binding import model_signature
 from distsim.models import params
 from distsim.models.parameter_text import ParameterInterpreter, switch_warnings
 from distsim.running import session
@@ -29,7 +29,7 @@ class ScenarioSet(NamedTuple):
 
 def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> ScenarioSet:
     """Check the user's ``grid`` or ``scenarios``, and return the scenarios with their labels."""
-    signature = signature_of(experiment._function, ())
+    signature = model_signature(experiment._function, ())
     defaults = {**signature.defaults, **experiment._params}
     interpreter = ParameterInterpreter(experiment._function, experiment._params)
     all_overrides, names = parse_scenarios(grid, scenarios, [*signature.names, *defaults], interpreter)

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distsim.errors import InputError
+from distsim.models.programs.input_files import holds_no_input
 from distsim.snapshot import data_files
 from distsim.snapshot.graph import ReachableSet
 from distsim.snapshot.modules import import_root, is_user_path, module_of, user_module_file
@@ -129,9 +130,8 @@ def _archive_name(path: str) -> str:
 
 def _is_left_out(folder: Path) -> bool:
     """Return whether a folder holds results, a virtual environment or a cache, or is hidden."""
-    marks = ("pyvenv.cfg", "conda-meta", "runs/schema.parquet")
-    is_known_name = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules", "results")
-    return is_known_name or any(os.path.exists(folder / mark) for mark in marks)
+    is_known_name = folder.name.startswith(".") or folder.name in ("node_modules", "results")
+    return is_known_name or holds_no_input(folder)
 
 
 def folder_files(root: Path, max_bytes: int = _MAX_BYTES) -> Iterator[Path]:

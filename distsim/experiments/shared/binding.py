@@ -23,7 +23,7 @@ def is_compiled(function: object) -> bool:
     return hasattr(function, "py_func") and options is not None and not options.get("forceobj")
 
 
-def signature_of(function: UserFunction, leading: tuple[str, ...]) -> Signature:
+def model_signature(function: UserFunction, leading: tuple[str, ...]) -> Signature:
     """Return the signature of a function or a program that is given these arguments before its parameters."""
     if isinstance(function, Program):
         return ProgramSignature(function, leading)

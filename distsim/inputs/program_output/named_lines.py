@@ -38,10 +38,7 @@ def read(line: str, wanted: Collection[str]) -> NamedLine | None:
     A line without "=" or ":", such as "wait 3.2", counts only if its name is ``wanted``.
     """
     if not _SIGN.search(line):
-        match = _WITHOUT_SIGN.fullmatch(line) if wanted and len(line) <= _MAX_LINE_WITH_PAIRS else None
-        is_wanted = match is not None and match[1].strip('"') in wanted
-        number = numbers.parse(match[2]) if match and is_wanted else None
-        return NamedLine({match[1].strip('"'): [number]}, {}, {}) if match and number is not None else None
+        return _read_without_sign(line, wanted)
     if record := _RECORD.fullmatch(line):
         line = (record[1] or record[2] or record[3] or "").strip()
     contents = NamedLine({}, {}, {})
@@ -61,6 +58,16 @@ def read(line: str, wanted: Collection[str]) -> NamedLine | None:
         elif _STARTS_WITH_NUMBER.match(text):
             contents.unread[name] = text
     return contents if any(contents) else None
+
+
+def _read_without_sign(line: str, wanted: Collection[str]) -> NamedLine | None:
+    """Return the value of a line such as "wait 3.2" or "wait,3.2", if its name is wanted."""
+    if not wanted or len(line) > _MAX_LINE_WITH_PAIRS or not (match := _WITHOUT_SIGN.fullmatch(line)):
+        return None
+    name, number = match[1].strip('"'), numbers.parse(match[2])
+    if name not in wanted or number is None:
+        return None
+    return NamedLine({name: [number]}, {}, {})
 
 
 def _pairs(line: str) -> list[tuple[str, str]]:

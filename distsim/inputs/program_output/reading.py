@@ -51,11 +51,9 @@ class _Findings:
 
     objects: list[object] = field(default_factory=list)  # in JSON
     named: dict[str, list[object]] = field(default_factory=dict)  # each value that a name is given
-    unnamed: list[list[float]] = field(
-        default_factory=list
-    )  # the numbers of each line that has no other text
+    unnamed: list[list[float]] = field(default_factory=list)  # for each line that has only numbers
     column_names: list[str] = field(default_factory=list)
-    unreadable: dict[str, str] = field(default_factory=dict)  # by name, what is wrong with its value
+    problems: dict[str, str] = field(default_factory=dict)  # by name, what is wrong with its value
     unread: dict[str, str] = field(default_factory=dict)  # the values that have more than a number
 
     def add(self, name: str, value: object) -> None:
@@ -65,7 +63,7 @@ class _Findings:
         for name, values in line.values.items():
             self.add(name, _one_or_several(values))
         self.unread |= line.unread
-        self.unreadable |= line.problems
+        self.problems |= line.problems
 
     def add_table(self, table: tables.PrintedTable, prefix: str) -> None:
         """Add each column as a curve, or as a single value if the table has one row."""
@@ -98,7 +96,7 @@ def read(text: str, wanted: tuple[str, ...] = (), is_table: bool = False) -> Pro
     if text.lstrip().startswith(("{", "[")) and (value := json_values.read_whole(text)):
         return ProgramOutput(value)
     findings = _scan(text, wanted, is_table)
-    is_any_named = not set(wanted).isdisjoint([*findings.named, *findings.unreadable, *findings.unread])
+    is_any_named = not set(wanted).isdisjoint([*findings.named, *findings.problems, *findings.unread])
     is_any_in_json = any(
         isinstance(item, dict) and name in item for item in findings.objects for name in wanted
     )
@@ -112,7 +110,7 @@ def read(text: str, wanted: tuple[str, ...] = (), is_table: bool = False) -> Pro
             f"has both a number without a name and values for {checks.quoted_list(findings.named)}. Name "
             f'every output, or choose with outputs=[...], where "{_UNNAMED}" means the one without a name'
         )
-    if findings.unnamed and not is_any_named and not findings.unreadable:
+    if findings.unnamed and not is_any_named and not findings.problems:
         return ProgramOutput(_unnamed_numbers(findings.unnamed, wanted), _overlooked(findings.unread, wanted))
     return _named_values(findings, wanted)
 
@@ -147,7 +145,7 @@ def _scan(text: str, wanted: tuple[str, ...], is_table: bool) -> _Findings:
                 )
             findings.unnamed.append(values)
         elif named_lines.WITH_COMMAS.fullmatch(line):
-            findings.unreadable[_UNNAMED] = named_lines.comma_problem(line)
+            findings.problems[_UNNAMED] = named_lines.comma_problem(line)
         elif named := named_lines.read(line, wanted):
             findings.add_line(named)
             end_of_curve = end if any(len(values) > 1 for values in named.values.values()) else -1
@@ -249,7 +247,7 @@ def _unnamed_numbers(lines: list[list[float]], wanted: tuple[str, ...]) -> _Numb
 
 def _named_values(findings: _Findings, wanted: tuple[str, ...]) -> ProgramOutput:
     """Return the values that have names. A name that is not wanted may have any value, or several."""
-    for name, problem in findings.unreadable.items():
+    for name, problem in findings.problems.items():
         if name in wanted or not wanted or not findings.named:
             raise UnreadableOutput(problem)
     for name, text in findings.unread.items():

@@ -16,13 +16,8 @@ from distsim.inputs.program_output import numbers
 from distsim.inputs.program_output.numbers import UnreadableOutput
 
 _SPACES = " "  # as a delimiter, it stands for any run of white space
-_DELIMITERS = (
-    "\t",
-    ";",
-    ",",
-    "|",
-    _SPACES,
-)  # the comma follows the semicolon, beside which it is a decimal mark
+# They are tried in this order. Beside semicolons, a comma is a decimal mark.
+_DELIMITERS = ("\t", ";", ",", "|", _SPACES)
 _RULE = re.compile(r"(?=.*[-=_]{3})[-=+|:_ ]++")  # a line that is drawn under the names
 _SPACED_CELL = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _NUMBER_START = re.compile(r"[+-]?\.?\d|\*\*")
@@ -63,17 +58,22 @@ def table_at(lines: Sequence[str], start: int, wanted: Collection[str], is_sure:
             continue
         may_name_rows = is_quoted or delimiter in (_SPACES, "\t")  # as R's write.table does
         rows = _rows(lines, first, delimiter, len(names), may_name_rows)
-        if not rows:
-            continue
         is_named = is_sure or is_quoted or any(name in wanted for name in names)
-        # Words above a single column are a banner. So are words above one row, if the user names its cells.
-        is_row_named = len(rows) == 1 and len(wanted) == len(rows[0]) and delimiter == _SPACES
-        if (len(rows[0]) == 1 or is_row_named) and not is_named:
+        if not rows or (not is_named and _may_follow_banner(rows, delimiter, len(wanted))):
             continue
         if columns := _columns(names, rows, delimiter):
             _check_has_ended(lines, first + len(rows), delimiter)
             return PrintedTable(columns, first + len(rows), delimiter, len(rows[0]))
     return None
+
+
+def _may_follow_banner(rows: list[list[str]], delimiter: str, wanted_count: int) -> bool:
+    """Return whether the words above these rows are more likely a banner than the names of columns.
+
+    That is so for a single column, and for a single row whose numbers the user has given names of their own.
+    """
+    is_named_by_user = len(rows) == 1 and len(rows[0]) == wanted_count and delimiter == _SPACES
+    return len(rows[0]) == 1 or is_named_by_user
 
 
 def _are_names(cells: list[str]) -> bool:

@@ -166,7 +166,7 @@ def _split(line: str) -> list[str]:
     except ValueError as error:
         raise InputError(f"The command {line!r:.200} cannot be split: {error}. Check its quotes.") from None
     unquoted = set(line.split())
-    for operator in (word for word in words if word in _SHELL_OPERATORS and word in unquoted):
+    if operator := next((word for word in words if word in _SHELL_OPERATORS and word in unquoted), None):
         raise InputError(
             f"The command has {operator!r}, but no shell runs it. Put the line in a script, and call that, "
             'as in "sh run.sh {seed}". If the program itself should get that word, put it in quotes.'

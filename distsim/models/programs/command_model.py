@@ -109,6 +109,7 @@ class CommandModel(FunctionModel):
 
     @cached_property
     def _first_unread(self) -> dict[str, str]:
+        """Return the text that each unread value had when this process first saw it, by name."""
         return {}
 
     def _note_unread_values(self, unread: Mapping[str, str]) -> None:

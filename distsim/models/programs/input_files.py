@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import text_files
+from distsim.snapshot.source import digest
 
 COPIED_BYTES = 2**20  # in all, for each call; to write so many takes about half a millisecond
 MAX_FILES = 20_000  # every call pays for each file, and a larger folder is seldom only a model's input
@@ -74,17 +75,12 @@ def hash_of(path: str | Path) -> str:
     stamp = stamp_of(path)
     if stamp and stamp.size > COPIED_BYTES:
         return _hash_of_large_file(os.fspath(path), stamp)
-    return _hash_of_bytes(Path(path).read_bytes())
-
-
-def _hash_of_bytes(content: bytes) -> str:
-    """Return the hash of a file with these contents."""
-    return hashlib.sha256(content).hexdigest()[:24]
+    return digest(Path(path).read_bytes())
 
 
 @lru_cache(maxsize=256)
 def _hash_of_large_file(path: str, stamp: FileStamp) -> str:
-    """Hash a file without holding it in memory."""
+    """Return what ``digest`` would for a file's contents, without holding them in memory."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:24]
 
@@ -161,7 +157,7 @@ def _read_file(name: str, path: Path, is_small: bool) -> InputFile:
     mode, stamp = stat.S_IMODE(path.stat().st_mode) & 0o777, stamp_of(path) or FileStamp(0, 0, 0, 0)
     if is_small:
         content = path.read_bytes()
-        return InputFile(name, mode, _hash_of_bytes(content), content, stamp)
+        return InputFile(name, mode, digest(content), content, stamp)
     return InputFile(name, mode, hash_of(path), None, stamp, os.path.normpath(path))
 
 

@@ -22,7 +22,7 @@ from distsim.models.programs.placeholders import SEED
 from distsim.models.programs.running_program import Deadline, RunningProgram
 from distsim.models.programs.workspace import CallFolder, Workspace
 
-START_TIMEOUTS = 10  # a program's start may take this many timeouts, before its first call's own begins
+_START_TIMEOUTS = 10  # a program's start may take this many timeouts, before its first call's own begins
 # Nothing signals that a pipe has been read, so it is polled: at first without a pause, since a program that
 # is waiting reads it at once.
 _BUSY_POLL_SECONDS, _POLL_SECONDS = 0.0005, 0.001
@@ -54,7 +54,7 @@ class PersistentProgram:
         """Send a request, and return the answer. After any error the program is unfit for further calls."""
         self.running.stdout.total = self.running.stderr.total = 0
         try:
-            deadline = Deadline(timeout, 1 if self._has_answered else START_TIMEOUTS)
+            deadline = Deadline(timeout, 1 if self._has_answered else _START_TIMEOUTS)
             self._send(request[:1], deadline)
             self._wait_until_read(deadline)
             self._drop_earlier_output()

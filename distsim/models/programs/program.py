@@ -156,7 +156,7 @@ class Program:
         transcript = CallTranscript(self._as_typed(words), self.base, request=request)
         key = self, threading.get_ident()
         while True:
-            instance = space.residents.pop(key, None)  # it is put back only if this call succeeds
+            instance = space.persistent_programs.pop(key, None)  # it is put back only if this call succeeds
             assert instance is None or isinstance(instance, PersistentProgram)
             folder = instance.folder if instance else space.new_folder(self.files)
             with _ending_call(space, folder, transcript), ExitStack() as unless_successful:
@@ -173,7 +173,7 @@ class Program:
                     self._check_files(folder)
                 yield CallResult(answer, set(self._installation.notes), time.perf_counter() - began)
                 unless_successful.pop_all()
-                space.residents[key] = instance
+                space.persistent_programs[key] = instance
                 return
 
     def _filled_words(self, call_values: _Values) -> list[str]:

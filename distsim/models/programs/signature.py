@@ -58,13 +58,15 @@ class ProgramSignature(Signature):
             return
         needed = names if self.may_ignore_supplied else [*self.supplied[1:], *names]
         unused = [name for name in needed if name not in self.used_names]
-        for name in (name for name in self.names if name not in names):
+        if without_value := [name for name in self.names if name not in names]:
+            name = without_value[0]
             raise InputError(
                 f"{self.label} has a placeholder for {name!r}, but no parameter or input gives it a "
                 f"value. {checks.did_you_mean(name, [*unused, SEED])}Add it to params. Or, if the program "
                 f"should get the braces themselves, write {{{{{name}}}}} in an argument."
             )
-        for name in unused:
+        if unused:
+            name = unused[0]
             where = f"Write {{{name}}} in the command, or {{{{ {name} }}}} in a template"
             if name in self.supplied:
                 other_way = " If its runs have a fixed length, give t=1." if name == "t" else ""

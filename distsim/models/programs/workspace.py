@@ -17,7 +17,6 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from hashlib import blake2b
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -25,6 +24,7 @@ from distsim.models import guard
 from distsim.models.programs import input_files, process_trees, watchdog
 from distsim.models.programs.input_files import FileSet
 from distsim.models.programs.shared_copies import CallFolderError, SharedCopies
+from distsim.snapshot.source import digest
 
 # The folders of failed calls that a run keeps on each machine. The first few show the cause, and thousands
 # could fill the disk.
@@ -67,7 +67,7 @@ class CallFolder(NamedTuple):
         return f"{self.root.parent.name}/{self.root.name}/"
 
 
-class Resident(Protocol):
+class LastingProgram(Protocol):
     """A program that outlasts a call, and so must be ended when its workspace closes."""
 
     def close(self) -> None: ...
@@ -81,7 +81,7 @@ class Workspace:
         self.marker_name = process_trees.marker_name(settings.token)
         self.environment = {**os.environ, **settings.thread_limits}
         self.is_closed = False
-        self.residents: dict[object, Resident] = {}  # by program and thread
+        self.persistent_programs: dict[object, LastingProgram] = {}  # by program and thread
         self.notes: set[str] = set()  # warnings for the result
         self.replayed_folders: deque[Path] = deque()
         self._temporary = Path(tempfile.gettempdir()).absolute()
@@ -90,9 +90,8 @@ class Workspace:
         self._watchdog: watchdog.Watchdog | None = None
         self._running: set[int] = set()
         self._copies: dict[FileSet, SharedCopies] = {}
-        self._was_rewritten: dict[
-            tuple[str, str], bool
-        ] = {}  # by an input's name and hash, in its first call
+        # By an input's name and hash, this says whether the first call that had the file rewrote it.
+        self._was_rewritten: dict[tuple[str, str], bool] = {}
         self._call_numbers = itertools.count(1)
         self._lock = threading.RLock()
 
@@ -135,8 +134,7 @@ class Workspace:
                 self._open()
             if files.large_files and files not in self._copies:
                 hashes = [(file.name, file.content_hash) for file in files.files]
-                key = blake2b(repr(hashes).encode(), digest_size=8).hexdigest()
-                self._copies[files] = SharedCopies(self._run_folder / key, files)
+                self._copies[files] = SharedCopies(self._run_folder / digest(repr(hashes)), files)
             copies = self._copies.get(files) if self._copies else None
             root = self._folder / str(next(self._call_numbers))
             working = input_files.write(root, files, copies.folder if copies else None)
@@ -200,17 +198,17 @@ class Workspace:
     def note_rewritten_files(self, folder: CallFolder) -> None:
         """Warn of an input file that only some calls rewrite. It may be an output of an earlier run."""
         for file in folder.files.files:
-            if file.content is not None and (stamp := input_files.stamp_of(f"{folder.working}/{file.name}")):
-                is_rewritten = stamp.written_at > file.stamp.written_at
-                if (
-                    self._was_rewritten.setdefault((file.name, file.content_hash), is_rewritten)
-                    != is_rewritten
-                ):
-                    self.notes.add(
-                        f"Some calls rewrote {file.name}, and others left the copy that their folder began "
-                        "with. If it is an output that is left from an earlier run, those calls may have "
-                        "returned old results: delete it, and run again."
-                    )
+            stamp = None if file.content is None else input_files.stamp_of(f"{folder.working}/{file.name}")
+            if stamp is None:
+                continue
+            is_rewritten = stamp.written_at > file.stamp.written_at
+            was_rewritten = self._was_rewritten.setdefault((file.name, file.content_hash), is_rewritten)
+            if is_rewritten != was_rewritten:
+                self.notes.add(
+                    f"Some calls rewrote {file.name}, and others left the copy that their folder began with. "
+                    "If it is an output that is left from an earlier run, those calls may have returned old "
+                    "results: delete it, and run again."
+                )
 
     def release(self, folder: CallFolder, logs: Mapping[str, bytes]) -> None:
         """Be done with the folder of a call that has not failed. Only a replay keeps it."""
@@ -222,8 +220,8 @@ class Workspace:
         """End this process's programs, and remove its folders."""
         with self._lock:
             try:
-                while self.residents:
-                    self.residents.popitem()[1].close()
+                while self.persistent_programs:
+                    self.persistent_programs.popitem()[1].close()
             finally:
                 self.is_closed = True
                 if self._watchdog:
