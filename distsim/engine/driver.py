@@ -127,7 +127,8 @@ class Driver:
         """Complete the reproducibility check once the work is over, and return its warnings."""
         repeat, time_limit = self._repeated_call, self.seconds if has_timed_out else None
         self._active.clear()  # after a time limit some runners have not ended, but they get no more tasks
-        if not self._is_any_slow():
+        # One long pause makes a fast model look slow, and may leave no single call that could be repeated.
+        if not (self._is_any_slow() and (repeat.pending or repeat.is_possible())):
             warnings = self._reproducibility_check.run(self.executor, self.is_interrupted, time_limit)
             return warnings or repeat.warnings
         if repeat.is_possible():

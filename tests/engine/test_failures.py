@@ -53,6 +53,19 @@ def test_a_failure_past_the_stop_is_not_one():
     assert distsim.run(with_trouble(raises=100), atol=1, seed=1).n == 100
 
 
+@pytest.mark.parametrize("first_seconds", [0.005, 0.008, 0.012])
+def test_a_slow_first_failure_does_not_let_the_tasks_grow(first_seconds):
+    def model(rng):
+        time.sleep(0 if calls else first_seconds)
+        calls.append(1)
+        return 1 / 0
+
+    calls = []
+    with pytest.raises(ModelError, match="all failed"):
+        distsim.run(model, n=1e7, on_error="skip", workers=1)
+    assert len(calls) < 300
+
+
 def test_a_model_that_always_fails_stops_early():
     calls = []
     with pytest.raises(ModelError, match="all failed"):

@@ -120,3 +120,14 @@ def test_the_jobs_are_sound(file, monkeypatch):
         limit = {"n": 200} if isinstance(experiment, distsim.Replications) else {"budget": 2e4}
         found = distsim.run(experiment, seed=1, **limit)
         assert not any(warned(found, words) for words in ("early replication", "The model", "worker"))
+
+
+@pytest.mark.parametrize("paused_call", [0, 1, 2])
+def test_one_long_pause_in_a_fast_model_does_not_cancel_the_check(paused_call):
+    def counts(rng):
+        time.sleep(0.2 if len(calls) == paused_call else 0)
+        calls.append(1)
+        return len(calls)
+
+    calls = []
+    assert warned(distsim.run(counts, n=3, seed=1, workers=1), "came out differently")

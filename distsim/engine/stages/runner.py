@@ -239,6 +239,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
     # Handing out rows
 
     def next_task(self, size: float, slots: int, min_size: float = 0.0) -> _RowTask[Setting] | None:
+        if self.failures.count >= max(self._state.total_rows, 1):  # no row has succeeded, so it may give up
+            size = min(size, self.estimator.failure_policy.give_up_after * self.row_size())
         row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth, self.spare_rows)
         return self._task_for(row_range) if row_range else None
 

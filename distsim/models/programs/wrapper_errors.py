@@ -57,9 +57,10 @@ def explanation(error: BaseException, seed: object) -> list[str]:
             )
         lines += quoted_end("The program's standard output", getattr(outcome, "stdout", None) or b"")
         lines += quoted_end("The program's standard error", getattr(outcome, "stderr", None) or b"")
-    has_program = any(code_starts_programs(frame.f_code) for frame in frames)
     commands = [getattr(outcome, "cmd", getattr(outcome, "args", "")) for outcome in outcomes]
-    if (outcomes or has_program) and _may_have_passed_large_seed(seed, str(commands)):
+    if not _may_have_passed_large_seed(seed, str(commands)):
+        return lines
+    if outcomes or any(code_starts_programs(frame.f_code) for frame in frames):
         lines.append(
             f"This call's seed, {seed}, is 2**31 or more, which R and many other programs reject. If that is "
             "the cause, pass seed % (2**31 - 1) + 1, or use distsim.Command, whose seeds are all smaller."
