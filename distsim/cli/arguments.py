@@ -114,7 +114,7 @@ def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> 
     add("--out", help=out_help)
     add("--name", help="the run's name in the store")
     add("--keep", action=BooleanOptionalAction, help="store each observation too")
-    resume_help = "continue or extend a run (default: the latest)"
+    resume_help = "continue or extend a run (default: the latest of this name)"
     add("--resume", nargs="?", const=LATEST, metavar="ID", help=resume_help)
     add("--progress", action=BooleanOptionalAction, help="show progress (default: a bar, or lines in a log)")
 

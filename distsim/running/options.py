@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from distsim._types import JsonObject
+from distsim.engine.executors import allocation
 from distsim.engine.executors.base import Placement
 from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
@@ -43,7 +44,7 @@ class RunOptions:
     out: Any  # as the user gave it; the store checks it
     name: str | None
     keep: bool
-    resume: str | bool  # a run's id, or True for the latest run of this experiment
+    resume: str | bool  # a run's id, or True for the latest run of this name, or else of this experiment
     progress: bool | None
     raises_interrupt: bool
     explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
@@ -59,6 +60,13 @@ class RunOptions:
         others["workdir"] = "private" if self.has_private_folders else None
         rule = {field.name: getattr(self.rule, field.name) for field in fields(self.rule)}
         return {name: value for name, value in (rule | others).items() if value}
+
+    def named_for_array_task(self, model: str) -> "RunOptions":
+        """Give a task of a Slurm job array a name of its own, lest it resume the run of another task."""
+        task = allocation.variable("ARRAY_TASK_ID")
+        if task is None or self.name or self.resume is not True:
+            return self
+        return replace(self, name=f"{model}-task{task}")
 
     def inherit_from(self, stored: JsonObject) -> "RunOptions":
         """Return the options of a resumed run, which keeps each stored option that it is not given.

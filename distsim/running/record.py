@@ -75,7 +75,7 @@ class RunRecorder:
     """
 
     def __init__(self, options: RunOptions, metadata: RunMetadata, snapshot: Snapshot) -> None:
-        self.options = options
+        self.options = options.named_for_array_task(metadata.model)
         self.metadata = metadata
         self.started = _utc_now()
         self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"

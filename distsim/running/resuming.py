@@ -8,6 +8,7 @@ call again, and compares the fingerprint of what is left with the stored one.
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 from distsim import formats
@@ -69,7 +70,7 @@ class ResumeCheck:
         self._notes = notes
 
     def find_run(self) -> str | None:
-        """Return the id of the run that ``resume`` means, or None if the store has no run of this model.
+        """Return the id of the run that ``resume`` means, or None if the store has no such run.
 
         Among several, the same fingerprint counts most, then the same seed, then the same name, then having
         most of the call's scenarios and nothing that forbids a resume, and then being the latest.
@@ -77,33 +78,54 @@ class ResumeCheck:
         options, metadata = self._options, self._metadata
         if isinstance(options.resume, str):
             return reading.find_stored_id(self._folder, options.resume, self._notes)
-        stored = listing.list_runs(self._folder)
-        self._notes += stored.damage_warnings()
-        candidates = [
-            row
-            for row in reversed(stored.runs)
-            if row["kind"] == metadata.kind
-            and (row["model"] == metadata.model or row["name"] == options.name)
-        ]
+        candidates = self._candidates()
         if not candidates:
-            self._notes.append(
-                f"{self._folder.label} has no run of {metadata.model} to resume, so this is a new one."
-            )
             return None
         if len(candidates) == 1:
             return str(candidates[0]["run_id"])
-        digests = {self._fingerprint.digest, *formats.former_digests(metadata.identity)}
+        best = max(map(self._similarity, candidates))
+        likeliest = {str(row["run_id"]): row["name"] for row in candidates if self._similarity(row) == best}
+        run_id, *others = likeliest
+        if others and not best[0] and (metadata.scenarios or metadata.addable_options()):
+            run_id = max(list(likeliest)[:_MAX_RUNS_EXAMINED], key=self._fitness)
+        if len(set(likeliest.values())) > 1:
+            self._notes.append(
+                f"Runs of several names could have been resumed, and this is {likeliest[run_id]!r}. Give "
+                "name to choose one."
+            )
+        return run_id
 
-        def similarity(row: Row) -> tuple[bool, ...]:
-            same_seed = options.seed is None or row["seed"] == str(options.seed)
-            return row["fingerprint"] in digests, same_seed, options.name in (None, row["name"])
+    def _candidates(self) -> list[Row]:
+        """Return the runs of the call's name, or of its model if it has none. The latest comes first."""
+        options, metadata = self._options, self._metadata
+        stored = listing.list_runs(self._folder)
+        self._notes += stored.damage_warnings()
+        of_kind = [row for row in reversed(stored.runs) if row["kind"] == metadata.kind]
+        candidates = [row for row in of_kind if row["model"] == metadata.model]
+        if options.name:
+            # A task of a job array that was given no name may continue this very run from outside the array.
+            is_unnamed_task = "name" not in options.explicit_keys
+            unnamed = [row for row in candidates if is_unnamed_task and row["name"] == metadata.model]
+            same_run = [row for row in unnamed if all(self._similarity(row)[:2])]
+            candidates = [row for row in of_kind if row["name"] == options.name] or same_run
+        if not candidates:
+            wanted = f"named {options.name!r}" if options.name else f"of {metadata.model}"
+            self._notes.append(f"{self._folder.label} has no run {wanted} to resume, so this is a new one.")
+        return candidates
 
-        best = max(map(similarity, candidates))
-        run_ids = [str(row["run_id"]) for row in candidates if similarity(row) == best]
-        may_grow = metadata.scenarios or metadata.addable_options()
-        if best[0] or len(run_ids) == 1 or not may_grow:
-            return run_ids[0]
-        return max(run_ids[:_MAX_RUNS_EXAMINED], key=self._fitness)
+    @cached_property
+    def _digests(self) -> set[str]:
+        """Return the call's fingerprint, and those that earlier releases would have given it."""
+        return {self._fingerprint.digest, *formats.former_digests(self._metadata.identity)}
+
+    def _similarity(self, row: Row) -> tuple[bool, bool, bool]:
+        """Return whether a stored run has the call's fingerprint, its seed and its name."""
+        seed, name = self._options.seed, self._options.name or self._metadata.model
+        return (
+            row["fingerprint"] in self._digests,
+            seed is None or row["seed"] == str(seed),
+            row["name"] == name,
+        )
 
     def _fitness(self, run_id: str) -> tuple[bool, int]:
         """Return whether the call may resume this run, and how many of its scenarios the run has had."""

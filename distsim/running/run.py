@@ -87,7 +87,8 @@ def run(
     keep : bool, default False
         Whether to keep each observation, for ``Result.observations``.
     resume : str or True, optional
-        The id of a stored run to continue, or True for the latest run of this experiment.
+        The id of a stored run to continue, or True for the latest run of this ``name``. With no name, True
+        means the latest run of this experiment.
     on_error : {"raise", "skip"}, optional
         What a failed call of the model does. Skipped calls are counted, and the result warns of them. The
         default is "raise", or on a resume what the stored run had.

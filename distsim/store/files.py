@@ -9,18 +9,25 @@ import errno
 import os
 import posixpath
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Self
+from datetime import timedelta
+from typing import Self, TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
 from distsim.errors import InputError, StoreError
+from distsim.store import deadlines
+
+T = TypeVar("T")
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")  # these have no atomic rename
 _FAIL_FAST_ATTEMPTS = 2  # at each request; by default, S3's client retries for half a minute
+# Google Cloud's client retries a request for 15 minutes by default. These limits are within those of S3's: in
+# general, and for a caller that does its own retrying.
+_GCS_RETRY_SECONDS, _GCS_FAIL_FAST_SECONDS = 2, 1
 # This is the advice about a damaged file, by its top folder. A file of any other folder must be written
 # again, since a result that lacked it would load with no sign of the loss.
 _DAMAGE_ADVICE = dict.fromkeys(("runs", "state", "trace", "failures", "parameters"), "move it away") | {
@@ -64,7 +71,7 @@ class StoreFolder:
         self.label: str = os.fspath(out)  # as the user wrote it, for messages
         try:
             if "://" in self.label:
-                self.file_system, root = fs.FileSystem.from_uri(_with_region(self.label))
+                self.file_system, root = fs.FileSystem.from_uri(_with_defaults(self.label))
             else:
                 self.file_system = fs.LocalFileSystem()
                 root = os.path.abspath(os.path.expanduser(self.label))
@@ -75,15 +82,18 @@ class StoreFolder:
 
     def failing_fast(self) -> Self:
         """Return the same folder with few automatic retries, for a caller that does its own retrying."""
-        if self.file_system.type_name != "s3":
+        if self.file_system.type_name == "s3":
+            changes = {
+                "retry_strategy": fs.AwsDefaultS3RetryStrategy(max_attempts=_FAIL_FAST_ATTEMPTS),
+                "allow_delayed_open": True,  # a small file takes one request, not three
+            }
+        elif self.file_system.type_name == "gcs":
+            changes = {"retry_time_limit": timedelta(seconds=_GCS_FAIL_FAST_SECONDS)}
+        else:
             return self
-        _, (options, *_) = self.file_system.__reduce__()  # the file system's options, as it would pickle them
-        options = options | {
-            "retry_strategy": fs.AwsDefaultS3RetryStrategy(max_attempts=_FAIL_FAST_ATTEMPTS),
-            "allow_delayed_open": True,  # a small file takes one request, not three
-        }
+        rebuild, (options, *_) = self.file_system.__reduce__()  # as pickling would make it again
         folder = copy.copy(self)
-        folder.file_system = fs.S3FileSystem(**options)
+        folder.file_system = rebuild(options | changes)
         return folder
 
     @property
@@ -94,6 +104,10 @@ class StoreFolder:
     def path(self, name: str) -> str:
         """Return a file's full path on its file system."""
         return f"{self._root}/{name}"
+
+    def _request(self, request: Callable[[], T], size: int = 0) -> T:
+        """Make a request that sends ``size`` bytes, with a deadline if the file system has none."""
+        return deadlines.answered(request, size) if self.file_system.type_name == "gcs" else request()
 
     @contextmanager
     def _translating_read_errors(self) -> Iterator[None]:
@@ -117,7 +131,9 @@ class StoreFolder:
         with (
             self._translating_read_errors(),
             suppress(FileNotFoundError),
-            self.file_system.open_input_stream(self.path(name), compression=None) as file,
+            self._request(
+                lambda: self.file_system.open_input_stream(self.path(name), compression=None)
+            ) as file,
         ):
             return bytes(file.read())
         return None
@@ -166,11 +182,15 @@ class StoreFolder:
 
         Arrow publishes whatever a stream holds when an exception closes it, but a copy is all or nothing.
         """
-        with self.file_system.open_output_stream(staged, compression=None) as stream:
-            stream.write(data)
-        self.file_system.copy_file(staged, target)
+
+        def upload() -> None:
+            with self.file_system.open_output_stream(staged, compression=None) as stream:
+                stream.write(data)
+
+        self._request(upload, len(data))
+        self._request(lambda: self.file_system.copy_file(staged, target), len(data))
         with suppress(OSError):
-            self.file_system.delete_file(staged)
+            self._request(lambda: self.file_system.delete_file(staged))
 
     def _write_by_renaming(self, target: str, data: bytes | pa.Buffer, staged: str) -> None:
         """Write the file inside a new folder ``staged``, and move it to the target."""
@@ -207,7 +227,7 @@ class StoreFolder:
     def delete(self, name: str) -> None:
         """Delete a file, if it exists."""
         with suppress(FileNotFoundError):
-            self.file_system.delete_file(self.path(name))
+            self._request(lambda: self.file_system.delete_file(self.path(name)))
 
     def delete_folder(self, name: str) -> None:
         """Delete a subfolder and its contents, if it exists."""
@@ -215,13 +235,15 @@ class StoreFolder:
             self.file_system.delete_dir(self.path(name))
 
 
-def _with_region(uri: str) -> str:
-    """Add the environment's AWS region to an S3 URI that has none.
+def _with_defaults(uri: str) -> str:
+    """Add to a URI the settings for which PyArrow's own defaults will not do.
 
-    Without one, PyArrow would ask Amazon for it, even when the endpoint is elsewhere.
+    Without the environment's AWS region, PyArrow would ask Amazon for it, even if the endpoint is elsewhere.
     """
+    separator = "&" if "?" in uri else "?"
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     if uri.startswith("s3://") and region and "region=" not in uri:
-        separator = "&" if "?" in uri else "?"
         return f"{uri}{separator}region={region}"
+    if uri.startswith(("gs://", "gcs://")) and "retry_limit_seconds=" not in uri:
+        return f"{uri}{separator}retry_limit_seconds={_GCS_RETRY_SECONDS}"
     return uri

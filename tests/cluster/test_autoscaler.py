@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -19,8 +20,9 @@ from hypothesis import strategies as st
 from support import DISTSIM, ROOT, bits, call, command, until, write
 
 import distsim
-from distsim.engine.executors import autoscaling, waiting
+from distsim.engine.executors import autoscaling, connection, waiting
 from distsim.engine.executors.autoscaling import AutoscalerStatus
+from distsim.engine.executors.embedded import EmbeddedRay
 
 pytestmark = pytest.mark.slow
 
@@ -257,3 +259,17 @@ def test_only_what_is_known_to_be_impossible_is_refused(offers, outlook, is_refu
         assert is_refused
     else:
         assert not is_refused
+
+
+def test_a_kuberay_cluster_without_an_autoscaler_refuses_a_task_that_fits_nowhere(monkeypatch):
+    monkeypatch.setenv("RAY_CLOUD_INSTANCE_ID", "raycluster-head-abcde")  # as KubeRay sets it on every pod
+    monkeypatch.setattr(waiting, "_JOINING_SECONDS", 2)
+    head = EmbeddedRay(1)
+    try:
+        with connection.joined(until(head.address), is_embedded=True):
+            began = time.monotonic()
+            with pytest.raises(distsim.ClusterError, match="the most on any node is 1 CPU. Ask"):
+                distsim.run(lambda rng: rng.random(), n=10, resources={"cpus": 4})
+            assert time.monotonic() - began > 2  # an autoscaler that was just starting would have reported
+    finally:
+        head.close()

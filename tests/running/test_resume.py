@@ -245,3 +245,39 @@ def test_options_carry_over_unless_they_are_given(tmp_path):
     assert (longer.confidence, longer.targets, longer.cost) == (0.99, ["b"], 200)
     again = distsim.run(flaky, out=tmp_path, resume=True, confidence=0.9)
     assert (again.confidence, again.cost) == (0.9, 200)
+
+
+def uniform(rng):
+    return rng.random()
+
+
+def test_only_a_run_of_the_same_name_is_resumed(tmp_path):
+    def task(name, **options):
+        return distsim.run(uniform, n=50, workers=1, out=tmp_path, name=name, resume=True, **options)
+
+    first, second = task("task1"), task("task2")
+    assert first.estimate != second.estimate and warned(second, "no run named 'task2'")
+    assert task("task3", seed=3).run_id not in (first.run_id, second.run_id)
+    assert [task(name).run_id for name in ("task1", "task2")] == [first.run_id, second.run_id]
+    assert warned(task(None), "Runs of several names")
+
+
+def test_a_call_without_a_name_prefers_a_run_without_one(tmp_path):
+    options = {"n": 50, "workers": 1, "out": tmp_path}
+    named = distsim.run(uniform, name="mine", **options)
+    again = distsim.run(uniform, resume=True, **options)
+    assert again.run_id == named.run_id and not again.warnings
+    plain = distsim.run(uniform, **options)
+    distsim.run(uniform, name="later", **options)
+    assert distsim.run(uniform, resume=True, **options).run_id == plain.run_id
+
+
+def test_tasks_of_an_array_that_have_no_name_keep_apart(tmp_path, monkeypatch):
+    def task(number, **options):
+        monkeypatch.setenv("SLURM_JOB_ID", "7"), monkeypatch.setenv("SLURM_ARRAY_TASK_ID", str(number))
+        return distsim.run(uniform, n=50, workers=1, out=tmp_path, resume=True, **options).run_id
+
+    before = distsim.run(uniform, n=20, seed=2, workers=1, out=tmp_path).run_id
+    ids = [task(1, seed=1), task(2, seed=2), task(3), task(4)]
+    assert len(set(ids)) == 4 and ids[1] == before
+    assert [task(number) for number in (1, 2, 3, 4)] == ids

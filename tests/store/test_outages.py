@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -297,3 +298,18 @@ def test_a_slow_first_checkpoint_does_not_delay_the_next(tmp_path, quick, monkey
 def test_a_short_soak():
     """An outage, and an outage with a signal."""
     assert soak(trials=2, seed=5, places=("one worker",)).total() == 2
+
+
+@pytest.mark.parametrize("is_listening", [False, True], ids=["closed", "silent"])
+def test_a_google_store_that_does_not_answer_is_soon_reported(is_listening, tmp_path):
+    write(tmp_path / "model.py", "def day(rng): return rng.random()")
+    with socket.socket() as server:
+        server.bind(("127.0.0.1", 0))
+        if is_listening:
+            server.listen()
+        out = f"gs://anonymous@bucket/r?scheme=http&endpoint_override=127.0.0.1:{server.getsockname()[1]}"
+        began = time.monotonic()
+        said = command("run", "model.py:day", "--n", 10, "--out", out, cwd=tmp_path, status=2).stderr
+        assert "cannot be written" in said and time.monotonic() - began < 30
+    options = StoreFolder(out).failing_fast().file_system.__reduce__()[1][0]
+    assert options["retry_time_limit"].total_seconds() == 1 and options["anonymous"]

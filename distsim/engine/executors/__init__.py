@@ -4,6 +4,7 @@ It knows nothing of statistics. A task is some replications or some steps of a c
 object that does it. Its result does not depend on where it runs, so any task may be run twice, or moved.
 
 - ``base`` defines the interface, and ``choice`` picks the executor for a run.
+- ``capacity`` finds the cores and memory that a process may use, and ``allocation`` reads Slurm's variables.
 - ``local`` runs tasks in this process, and ``processes`` in worker processes on this machine, with ``child``
   and ``child_main``. ``promoting`` starts with the first and moves to the second when that will pay.
 - ``on_ray`` runs them on Ray, with ``embedded``, ``connection``, ``monitor``, ``autoscaling``, ``waiting``,

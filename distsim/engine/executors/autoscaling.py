@@ -45,13 +45,20 @@ class AutoscalerStatus(NamedTuple):
     booting: int = 0  # the number of nodes that are starting
     is_failing: bool = False  # whether it has just failed to start one; only its log says why
     has_no_such_node: bool = False  # whether no kind of node that it may start fits the run's tasks
+    may_be_starting: bool = False  # whether the nodes look as if they had one, but none has reported
 
 
 def autoscaler_status(gcs: GcsClient, nodes: list[GcsNodeInfo], resources: Resources) -> AutoscalerStatus:
-    """Return the status of either of Ray's two autoscalers. The newer gives each node an instance id."""
+    """Return the status of either of Ray's two autoscalers.
+
+    The newer gives each node an instance id. So does KubeRay, with or without an autoscaler, so only a report
+    shows that there is one.
+    """
     if not any(node.instance_id for node in nodes):
         return _status_of_older_autoscaler(gcs)
     state = _autoscaling_state(gcs)
+    if not state.ByteSize():
+        return _status_of_older_autoscaler(gcs)._replace(may_be_starting=True)
     infeasible = [dict(request.resources_bundle) for request in state.infeasible_resource_requests]
     booting = len(state.pending_instances) + sum(request.count for request in state.pending_instance_requests)
     failures = state.failed_instance_requests

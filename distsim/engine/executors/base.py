@@ -10,9 +10,8 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
-from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -165,22 +164,3 @@ def preset_address() -> str | None:
     """Return RAY_ADDRESS, unless it is a dashboard's URL, which is for `distsim submit`."""
     address = os.environ.get("RAY_ADDRESS", "")
     return None if address.startswith(("http://", "https://")) else address or None
-
-
-def memory_bytes() -> int:
-    """Return how much memory this process may use, allowing for the limit of a container."""
-    import psutil
-
-    total = int(psutil.virtual_memory().total)
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_bytes()))
-    return total
-
-
-def cores() -> int:
-    """Return how many cores this process may use, allowing for taskset, Slurm or a container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_bytes().split())
-        count = min(count, ceil(quota / period))
-    return count

@@ -1,6 +1,7 @@
 """Choose the executor of a run, from the user's options and the form of the model."""
 
-from distsim.engine.executors.base import Executor, Placement, cores, memory_bytes, preset_address, ray_is_up
+from distsim.engine.executors.base import Executor, Placement, preset_address, ray_is_up
+from distsim.engine.executors.capacity import cores, memory_bytes
 from distsim.engine.executors.local import InlineExecutor, ThreadExecutor
 from distsim.engine.executors.processes import ProcessExecutor
 from distsim.engine.executors.promoting import PromotingExecutor

@@ -19,7 +19,7 @@ from math import inf
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, cast
 
-from distsim.engine.executors import autoscaling, base, connection, memory, relays, waiting, worker
+from distsim.engine.executors import autoscaling, base, capacity, connection, memory, relays, waiting, worker
 from distsim.engine.executors.base import CRASHED, Executor, LostTask, Placement, TaskOutcome, Ticket
 from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.engine.executors.local import drain
@@ -115,7 +115,7 @@ class RayExecutor(Executor):
         self.slots, self.name = 0, "Ray"
         try:
             if embedded:
-                cpus = placement.workers * placement.cpus if placement.workers else base.cores()
+                cpus = placement.workers * placement.cpus if placement.workers else capacity.cores()
                 self._embedded = EmbeddedRay(cpus)
                 self._stack.callback(self._embedded.close)
             self._ray = connection.load_ray()

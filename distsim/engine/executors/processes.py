@@ -3,7 +3,8 @@
 import threading
 from queue import SimpleQueue
 
-from distsim.engine.executors.base import CRASHED, LostTask, TaskOutcome, Ticket, cores
+from distsim.engine.executors.base import CRASHED, LostTask, TaskOutcome, Ticket
+from distsim.engine.executors.capacity import cores
 from distsim.engine.executors.child import ChildProcess, StartupMessage
 from distsim.engine.executors.local import LocalExecutor, LocalTicket, drain
 from distsim.engine.executors.shipping import Shipment

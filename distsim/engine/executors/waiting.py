@@ -5,7 +5,7 @@ from distsim.errors import ClusterError, tell
 
 _FIRST_SECONDS = 2.0  # a shorter wait is not worth a message
 _REPEAT_SECONDS = 300.0  # about the time that a slow node takes to boot
-_JOINING_SECONDS = 15.0  # an autoscaler's report may not yet know of nodes that others are starting
+_JOINING_SECONDS = 15.0  # an autoscaler may not have reported yet, or not know of nodes that others start
 
 
 def tasks_that_fit(needs: Resources, node: Resources) -> int:
@@ -25,6 +25,8 @@ def check_tasks_can_fit(
         needs_special_node = tasks_that_fit(needs, {"CPU": 1}) == 0  # more than one core, a GPU or memory
         has_waited_in_vain = needs_special_node and waited > _JOINING_SECONDS
         is_hopeless = autoscaler.has_no_such_node and (has_workers or has_waited_in_vain)
+    elif autoscaler.may_be_starting and waited <= _JOINING_SECONDS:
+        is_hopeless = False
     if is_hopeless:
         most = _describe({name: max(node.get(name, 0) for node in nodes) for name in needs})
         no_larger = ", and the autoscaler has no larger kind" if autoscaler.has_autoscaler else ""
