@@ -15,7 +15,7 @@ from support import call, script, write
 import distsim
 from distsim import ClusterError, InputError, ModelError
 from distsim.cli import arguments, staging
-from distsim.engine.executors import embedded
+from distsim.engine.executors import ray_node
 from distsim.inputs import jobs
 from distsim.snapshot import modules
 
@@ -90,13 +90,13 @@ def test_worker_processes_with_only_what_windows_has(tmp_path):
 def test_a_long_temporary_folder(platform, stays, tmp_path, monkeypatch):
     (long := tmp_path / ("x" * 40)).mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(long))
-    monkeypatch.setattr(embedded, "sys", SimpleNamespace(platform=platform))
-    (folder := embedded._new_folder()).rmdir()
+    monkeypatch.setattr(ray_node, "sys", SimpleNamespace(platform=platform))
+    (folder := ray_node.new_folder()).rmdir()
     assert (folder.parent == long) == stays and (stays or len(str(folder)) + 64 <= 103)
-    monkeypatch.setattr(embedded, "_SHORT_FOLDERS", ["/no/such/folder"])
+    monkeypatch.setattr(ray_node, "_SHORT_FOLDERS", ["/no/such/folder"])
     if not stays:
         with pytest.raises(ClusterError, match="TMPDIR"):
-            embedded._new_folder()
+            ray_node.new_folder()
 
 
 def test_the_standard_library_is_not_the_users_on_windows(monkeypatch):

@@ -33,6 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return exit_code
 
 
+def exit_code_for(error: Exception) -> int:
+    """Return the exit code of a command that has ended with this error."""
+    return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
+
+
 def _run_command(argv: list[str]) -> int:
     """Call the subcommand's function, and turn the errors that users should expect into exit codes."""
     args = arguments.parse(argv)
@@ -48,7 +53,7 @@ def _run_command(argv: list[str]) -> int:
         from distsim.cli.output import print_message
 
         print_message(f"Error: {error}")
-        return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
+        return exit_code_for(error)
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
     except BrokenPipeError:

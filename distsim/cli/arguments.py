@@ -14,6 +14,7 @@ from itertools import pairwise
 from distsim._version import __version__
 
 LATEST = "latest"  # the value of --resume when it names no run
+REQUEUES = 10  # by default; a judgement between a job that gives up early and one that spends without end
 _EXIT_CODES = """\
 exit codes:
   0 done   1 the model or the cluster failed   2 bad input
@@ -93,8 +94,8 @@ def _add_job_flags(parser: ArgumentParser) -> None:
     add("--workdir", metavar="HOW", help="shared (default), or a private folder for each call")
 
 
-def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> None:
-    """Add all the flags that ``run`` and ``submit`` share."""
+def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str, is_submit: bool) -> None:
+    """Add the flags of ``run``, or of ``submit``, which has all the same ones."""
     _add_job_flags(parser)
     add = parser.add_argument
     add("--on-error", metavar="HOW", help="raise (default), or skip failed replications")
@@ -105,6 +106,10 @@ def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> 
 
     add = parser.add_argument_group("where to run").add_argument
     add("--address", help=address_help)
+    if is_submit:
+        add("--slurm", metavar="OPTIONS", help='submit to Slurm, with these options: "-N 4 -t 2:00:00"')
+    requeues_help = "how often a Slurm job may be requeued to go on" + f" (default {REQUEUES})" * is_submit
+    add("--requeues", type=_number, metavar="K", help=requeues_help)
     add("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")
     resources_help = "cpus, gpus or memory for each task: memory=4GB"
     add("--resources", action="append", metavar="NAME=X", help=resources_help)
@@ -181,7 +186,9 @@ def _build_parser() -> ArgumentParser:
 
     out_help = "a folder or a URI (default: results)"
     run = add_command("run", "running", "JOB", "run a job, print its estimates and store them")
-    _add_run_flags(run, "local, auto or HOST:PORT: always use that Ray", out_help)
+    _add_run_flags(
+        run, "slurm for a whole allocation; local, auto or HOST:PORT for that Ray", out_help, is_submit=False
+    )
     run.epilog = f"A flag takes the place of the same key in the job file.\n\n{_EXIT_CODES}"
 
     replay = add_command("replay", "running", "JOB --seed S --index I", "run one replication alone")
@@ -203,13 +210,16 @@ def _build_parser() -> ArgumentParser:
     report.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
     _add_names(report, "--names", help="estimates to draw (default: the targets)")
 
-    dashboard_help = "Ray's dashboard (default: http://127.0.0.1:8265)"
-    submit = add_command("submit", "cluster", "JOB", "start a job on a cluster, and leave it running")
-    _add_run_flags(submit, dashboard_help, "a URI, or a folder on the head node (default: ~/distsim/results)")
+    dashboard_help = "slurm, or Ray's dashboard (default: http://127.0.0.1:8265)"
+    submit = add_command("submit", "submitting", "JOB", "start a job on a cluster, and leave it running")
+    submit_out_help = "a folder or a URI (default: results, or on Ray ~/distsim/results on the head)"
+    _add_run_flags(submit, dashboard_help, submit_out_help, is_submit=True)
 
-    status = add_command("status", "cluster", "[ID]", "say how submitted jobs are doing")
-    logs = add_command("logs", "cluster", "[ID]", "print a submitted job's output", json=False)
-    stop = add_command("stop", "cluster", "[ID]", "stop a submitted job, keeping its work so far", json=False)
+    status = add_command("status", "submitting", "[ID]", "say how submitted jobs are doing")
+    logs = add_command("logs", "submitting", "[ID]", "print a submitted job's output", json=False)
+    stop = add_command(
+        "stop", "submitting", "[ID]", "stop a submitted job, keeping its work so far", json=False
+    )
     for command, default in ((status, "all of them"), (logs, "the latest"), (stop, "the only one running")):
         command.add_argument("id", metavar="ID", nargs="?", help=f"as submit printed it (default: {default})")
         command.add_argument("--address", help=dashboard_help)
@@ -220,6 +230,9 @@ def _build_parser() -> ArgumentParser:
 def parse(argv: list[str]) -> argparse.Namespace:
     """Parse the command line, or exit with help or with an error. The result keeps its words as ``argv``."""
     argv = list(argv)
+    if "--slurm" in argv[:-1]:  # argparse would take a value such as -N4 for a flag
+        at = argv.index("--slurm")
+        argv[at : at + 2] = [f"--slurm={argv[at + 1]}"]
     for k, (word, following) in enumerate(pairwise(argv)):
         if word == "--resume" and re.search(r"\.toml$|:", following):
             argv[k] = f"--resume={LATEST}"  # in `run --resume job.toml`, the job is not a run's id

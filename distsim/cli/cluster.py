@@ -55,6 +55,17 @@ def _dashboard_url(args: Namespace) -> str:
     return address if "://" in address else f"http://{address}"
 
 
+def is_in_use(args: Namespace) -> bool:
+    """Return whether one of Ray's variables names a dashboard, or one answers at the default address."""
+    if _dashboard_url(args) == _DEFAULT_URL:
+        parts = urlsplit(_DEFAULT_URL)
+        try:
+            connection.probe(str(parts.hostname), parts.port or 0, _DEFAULT_URL)
+        except ClusterError:
+            return False
+    return True
+
+
 @contextmanager
 def _connect(args: Namespace) -> Iterator["JobSubmissionClient"]:
     """Yield a client of the dashboard, and turn its errors inside the block into ones that say what to do."""
@@ -162,13 +173,8 @@ def status(args: Namespace) -> int:
     with _connect(args) as client:
         submitted = _submitted_jobs(client, args.id)
         last_line = _last_log_line(client, args.id) if args.id else ""
-    header = ["id", "name", "status", "out"]
     rows = [[j.submission_id, j.metadata["distsim"], _job_state(j), j.metadata["out"]] for j in submitted]
-    if args.json:
-        records = [dict(zip(header, row, strict=True)) for row in rows]
-        output.print_json(records[0] if args.id else {"jobs": records})
-    else:
-        output.print_table(header, rows, text_columns=4)
+    output.print_jobs(rows, args.json, is_one=bool(args.id))
     if not args.id:
         return 0
     job = submitted[0]
@@ -206,12 +212,9 @@ def stop(args: Namespace) -> int:
     """Stop a running job, wait until it has ended, and pass on the command that resumes it."""
     with _connect(args) as client:
         active = [j.submission_id for j in _submitted_jobs(client, args.id) if not j.status.is_terminal()]
-        if len(active) > 1:
-            raise InputError(f"Several jobs are running: {checks.quoted_list(active)}. Name the one to stop.")
-        if not active:
-            output.print_message(f"{args.id} has ended already." if args.id else "No job is running.")
+        job_id = output.job_to_stop(active, args.id)
+        if job_id is None:
             return 0
-        job_id = active[0]
         client.stop_job(job_id)
         deadline = time.monotonic() + 2 * _SECONDS_TO_STOP
         while not client.get_job_status(job_id).is_terminal():

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from distsim.errors import InputError
+from distsim.inputs import checks
 from distsim.results import BaseResult, screen, text
 from distsim.store.rows import to_json_types
 
@@ -23,6 +25,26 @@ def print_json(value: object) -> None:
 def print_table(header: list[str], rows: list[list[str]], text_columns: int) -> None:
     """Print a table whose first ``text_columns`` are aligned to the left, and the rest to the right."""
     print(text.format_table(text.TextTable("", header, rows, text_columns)))
+
+
+def print_jobs(rows: list[list[str]], as_json: bool, is_one: bool) -> None:
+    """Print the id, name, status and store of submitted jobs. ``is_one`` says that the user named one."""
+    header = ["id", "name", "status", "out"]
+    if as_json:
+        records = [dict(zip(header, row, strict=True)) for row in rows]
+        print_json(records[0] if is_one else {"jobs": records})
+    else:
+        print_table(header, rows, text_columns=len(header))
+
+
+def job_to_stop(active_ids: list[str], named_id: str | None) -> str | None:
+    """Return the id of the only job that has not ended. If there is none, say so and return None."""
+    if len(active_ids) > 1:
+        raise InputError(f"Several jobs are running: {checks.quoted_list(active_ids)}. Name the one to stop.")
+    if not active_ids:
+        print_message(f"{named_id} has ended already." if named_id else "No job is running.")
+        return None
+    return active_ids[0]
 
 
 def print_result(result: BaseResult, as_json: bool) -> None:

@@ -9,6 +9,7 @@ import os
 from argparse import Namespace
 from contextlib import chdir
 from dataclasses import replace
+from functools import partial
 
 import distsim
 from distsim import cli
@@ -44,9 +45,8 @@ def _parse_assignments(assignments: list[str]) -> dict[str, object]:
     return dict(map(jobs.parse_assignment, assignments))
 
 
-def run(args: Namespace) -> int:
-    """Run a job, print its result, and say where it was stored."""
-    job = jobs.read(args.job)
+def parsed_options(job: Job, args: Namespace) -> options.RunOptions:
+    """Return the checked options of a job and its flags, with ``out`` as an absolute path or a URI."""
     if args.within is not None:
         if not job.select:
             raise InputError(
@@ -59,11 +59,37 @@ def run(args: Namespace) -> int:
         # A path in the job file starts from the job's folder, and any other from the current one.
         base = job.folder if args.out is None and "out" in job.run else os.getcwd()
         out = os.path.abspath(os.path.join(base, os.path.expanduser(out)))
-    if SUBMIT_ARGV_VARIABLE in os.environ:
+    if SUBMIT_ARGV_VARIABLE in os.environ and args.address == "auto":
         keywords.pop("pip", None)  # Ray has installed them already, at the request of `submit`
     job_file_folder = job.folder if args.job.endswith(".toml") else None
-    run_options = replace(options.parse(keywords | {"out": out}, job_file_folder), prints_unstored=False)
+    return replace(options.parse(keywords | {"out": out}, job_file_folder), prints_unstored=False)
 
+
+def shown_path(out: str) -> str:
+    """Return a store's place for a message, which is from the current folder if it lies inside that."""
+    return os.path.relpath(out) if out.startswith(os.getcwd() + os.sep) else out
+
+
+def run(args: Namespace) -> int:
+    """Run a job, print its result, and say where it was stored."""
+    if args.requeues is None:
+        job = jobs.read(args.job)
+        return _run_and_print(job, args, parsed_options(job, args))
+    from distsim.cli.slurm.requeueing import JobAttempt
+
+    attempt = JobAttempt(args, partial(_resume_command, args))
+
+    def run_in_attempt() -> int:
+        job = jobs.read(args.job)
+        run_options = parsed_options(job, args)
+        continuation = attempt.begin(run_options.name or args.job, run_options.out)
+        return _run_and_print(job, args, replace(run_options, continuation=continuation))
+
+    return attempt.carry_out(run_in_attempt)
+
+
+def _run_and_print(job: Job, args: Namespace, run_options: options.RunOptions) -> int:
+    """Run a job whose options are parsed, print its result, and return the exit code."""
     try:
         # A model opens its data by paths relative to the job, here as on a worker.
         with chdir(job.folder), output.stdout_to_stderr(args.json):
@@ -78,11 +104,10 @@ def run(args: Namespace) -> int:
         raise
 
     output.print_result(result, args.json)
-    shown_out = os.path.relpath(out) if out.startswith(os.getcwd() + os.sep) else out
-    output.print_message(f"Stored as {result.run_id} in {shown_out}")
+    output.print_message(f"Stored as {result.run_id} in {shown_path(run_options.out)}")
     if result.reason == "interrupted":
-        words = [*arguments.without_flags(_typed_words(args), "--resume"), "--resume", result.run_id]
-        output.print_message(f"To go on: distsim {arguments.command_line(words)}")
+        if not run_options.continuation:  # a batch job may go on by itself
+            output.print_message(f"To go on: {_resume_command(args, result.run_id)}")
         return cli.EXIT_INTERRUPTED
     has_tolerance = result._stored("options").keys() & {"atol", "rtol"} or result.details.get("within_asked")
     return cli.EXIT_SHORT_OF_TOLERANCE if has_tolerance and result.reason != "precision" else 0
@@ -118,6 +143,12 @@ def _typed_words(args: Namespace) -> list[str]:
     """Return the command line that the user typed, which is that of ``submit`` if it started this run."""
     submit_argv = json.loads(os.environ.get(SUBMIT_ARGV_VARIABLE, "null"))
     return list(submit_argv or args.argv)
+
+
+def _resume_command(args: Namespace, run_id: str) -> str:
+    """Return the command line that continues this run."""
+    words = ["distsim", *arguments.without_flags(_typed_words(args), "--resume"), "--resume", run_id]
+    return arguments.command_line(words)
 
 
 def _replay_command(args: Namespace, error: ModelError) -> str:

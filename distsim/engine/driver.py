@@ -366,6 +366,8 @@ class Driver:
         )
         self._repeated_call.observe(pending, attempt)
         self.file_conflicts.observe(attempt.file_uses)
+        if not attempt.calls or attempt.calls.count or not attempt.calls.reused:
+            self._journal.has_new_work = True
         if done := self._slow_calls.receive(pending, attempt):
             queue.sizer.record(pending.task.size, done.seconds, self.executor.slots)
             if queue.sizer.is_warm:

@@ -30,6 +30,7 @@ class CallJournal:
         self.scope_of = scope_of
         self.records: dict[CallId, CallRecord] = {}
         self.counted = 0  # the calls that have left the journal, or never needed it
+        self.has_new_work = False  # whether any task has done more than to use stored records
         self.bytes = 0  # the memory that the records take
         self.seconds = 0.0  # the time that their calls took
         self.on_new_record: Callable[[CallId, CallRecord], None] = lambda call, record: None

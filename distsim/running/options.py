@@ -17,6 +17,7 @@ from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.guard import Guard
+from distsim.running.continuation import Continuation
 
 T = TypeVar("T")
 
@@ -52,6 +53,7 @@ class RunOptions:
     has_other_stopping_rule: bool = False  # whether something besides `rule` ends the work, such as `within`
     prints_unstored: bool = True  # whether to print a result that the store failed to take
     notes: tuple[str, ...] = ()  # warnings about how a job's parameters were read, for the result
+    continuation: Continuation | None = None  # if the call is one attempt of a batch job
 
     def to_stored(self) -> JsonObject:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""

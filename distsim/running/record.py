@@ -115,6 +115,8 @@ class RunRecorder:
             self.options = replace(self.options, seed=secrets.randbits(SEED_BITS))
 
     def close(self) -> None:
+        if self.options.continuation:
+            self.options.continuation.has_new_work = self.journal.has_new_work
         if self._saved_calls:
             self._saved_calls.close()
         if self.writer:
@@ -133,12 +135,14 @@ class RunRecorder:
         )
         folder = writing.open_folder(self.options.out)
         check = ResumeCheck(folder, self.options, self.metadata, fingerprint, snapshot, self.notes)
-        stored_id = check.find_run() if self.options.resume else None
+        stored_id = check.find_run()
         self.writer = writing.RunWriter(folder, stored_id or self.run_id)
         if stored_id:
             self._inherit(check.take_over(self.writer), self.writer, fingerprint)
         elif self.metadata.scenarios:
             self._roster = Roster.of_new_run(fingerprint.scenario_digests(self.metadata.scenarios))
+        if continuation := self.options.continuation:
+            continuation.open(self.run_id, time.monotonic() - self._clock_start)
 
     def _inherit(self, resumed: "ResumedRun", writer: "RunWriter", fingerprint: "Fingerprint") -> None:
         """Take on the id, the options, the notes and the trace of the stored run."""

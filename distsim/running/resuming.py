@@ -70,12 +70,18 @@ class ResumeCheck:
         self._notes = notes
 
     def find_run(self) -> str | None:
-        """Return the id of the run that ``resume`` means, or None if the store has no such run.
+        """Return the id of the run that the call continues, or None if it starts a new one.
 
         Among several, the same fingerprint counts most, then the same seed, then the same name, then having
         most of the call's scenarios and nothing that forbids a resume, and then being the latest.
         """
         options, metadata = self._options, self._metadata
+        opened = options.continuation and options.continuation.opened
+        # An earlier attempt may have been killed before it had stored anything.
+        if opened and reading.read_rows(self._folder, "runs", opened.run_id, self._notes):
+            return opened.run_id
+        if not options.resume:
+            return None
         if isinstance(options.resume, str):
             return reading.find_stored_id(self._folder, options.resume, self._notes)
         candidates = self._candidates()
@@ -95,7 +101,7 @@ class ResumeCheck:
             )
         return run_id
 
-    def _candidates(self) -> list[Row]:
+    def _candidates(self) -> list[JsonObject]:
         """Return the runs of the call's name, or of its model if it has none. The latest comes first."""
         options, metadata = self._options, self._metadata
         stored = listing.list_runs(self._folder)

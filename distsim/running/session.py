@@ -164,7 +164,10 @@ def _drive(
         is_inner_run = interrupts.is_inner_run
         name = options.name or recorder.metadata.model
         progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan, is_inner_run)))
-        driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler, recorder.journal)
+        seconds = options.rule.seconds
+        if seconds and options.continuation:
+            seconds = options.continuation.seconds_left(seconds)
+        driver = Driver(executor, seconds, recorder.model_messages, bundler, recorder.journal)
         plan.seconds_left = driver.seconds_left
         stack.callback(driver.worker_messages.emit)
         stack.enter_context(messages.listening())
@@ -193,6 +196,10 @@ def _drive(
             if interrupts.count > 1:
                 raise
             reason = "interrupted"  # the model raised it
+        except ClusterError:
+            if not interrupts.count:
+                raise
+            reason = "interrupted"  # a scheduler's signal reaches Ray's processes too
         recorder.notes += executor.notes
         return reason
 

@@ -268,7 +268,7 @@ def test_a_kuberay_cluster_without_an_autoscaler_refuses_a_task_that_fits_nowher
     try:
         with connection.joined(until(head.address), is_embedded=True):
             began = time.monotonic()
-            with pytest.raises(distsim.ClusterError, match="the most on any node is 1 CPU. Ask"):
+            with pytest.raises(distsim.ClusterError, match="the most on any node is 1 CPU"):
                 distsim.run(lambda rng: rng.random(), n=10, resources={"cpus": 4})
             assert time.monotonic() - began > 2  # an autoscaler that was just starting would have reported
     finally:

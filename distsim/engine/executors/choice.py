@@ -1,5 +1,6 @@
 """Choose the executor of a run, from the user's options and the form of the model."""
 
+from distsim.engine.executors import allocation
 from distsim.engine.executors.base import Executor, Placement, preset_address, ray_is_up
 from distsim.engine.executors.capacity import cores, memory_bytes
 from distsim.engine.executors.local import InlineExecutor, ThreadExecutor
@@ -13,12 +14,18 @@ from distsim.models import guard
 def choose(placement: Placement, workload: Workload) -> Executor:
     """Return the lightest executor that can honour the options.
 
-    An address, or anything else that needs Ray, gets Ray. Models that release the GIL run on threads. Other
-    Python models begin in this process, and move to worker processes if the run proves long enough.
+    An address, or anything else that needs Ray, gets Ray, but a Slurm allocation of one node needs none.
+    Models that release the GIL run on threads. Other Python models begin in this process, and move to worker
+    processes if the run proves long enough.
     """
     workers, address, samplers = placement.workers, placement.address, workload.samplers
     # Can this process enforce the timeout? Only a worker process can be stopped inside compiled code.
     stoppable = not workload.timed or (guard.can_interrupt() and not any(s.compiled for s in samplers))
+    local_cores = cores()
+    if address == allocation.ADDRESS:
+        allocation.check_can_be_used()
+        if allocation.is_this_node_alone():
+            address, local_cores = None, allocation.cores_on_node() or local_cores
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(
@@ -26,12 +33,13 @@ def choose(placement: Placement, workload: Workload) -> Executor:
                 'thread. Add address="local", or leave workers out.'
             )
         return InlineExecutor()
-    address = address or preset_address()
+    if placement.address is None:
+        address = preset_address()
     if address or ray_is_up() or placement.pip or placement.gpus:
         from distsim.engine.executors.on_ray import RayExecutor
 
-        return RayExecutor(placement, address or "local", workload)
-    count = _local_worker_count(placement)
+        return RayExecutor(placement, address or "local", workload, local_cores)
+    count = _local_worker_count(placement, local_cores)
     # A process has one current folder, so calls that change it stay out of the user's.
     if not stoppable or (workload.workspace and workload.workspace.python_files is not None):
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
@@ -40,9 +48,9 @@ def choose(placement: Placement, workload: Workload) -> Executor:
     return PromotingExecutor(workload, count, placement.cpus)
 
 
-def _local_worker_count(placement: Placement) -> int:
+def _local_worker_count(placement: Placement, local_cores: int) -> int:
     """Return how many calls may run at once on this machine, given the cores and memory that each needs."""
-    count = placement.workers or int(cores() / max(placement.cpus, 1))
+    count = placement.workers or int(local_cores / max(placement.cpus, 1))
     if placement.memory:
         count = min(count, int(memory_bytes() / placement.memory))
     return max(count, 1)

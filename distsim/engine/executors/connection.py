@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
-from distsim.engine.executors import embedded
+from distsim.engine.executors import ray_node
 from distsim.engine.executors.base import LEAVING, preset_address
 from distsim.errors import ClusterError, InputError
 
@@ -75,8 +75,8 @@ def _check_address(address: str) -> None:
     host, _, port = address.rpartition(":")
     if "://" in address or not host or not port.isdigit():
         raise InputError(
-            f'address must be "local", "auto" or "host:port" (a Ray head, often on port 6379), not '
-            f"{address!r}. For a dashboard URL, use `distsim submit`."
+            f'address must be "local", "slurm", "auto" or "host:port" (a Ray head, often on port 6379), '
+            f"not {address!r}. For a dashboard URL, use `distsim submit`."
         )
     probe(host, int(port), address)
 
@@ -101,15 +101,17 @@ def joined(address: str, is_embedded: bool) -> Iterator[None]:
             # Use the embedded Ray's token. Ray caches the first that it reads, so reset that now and after.
             forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
             settings.callback(forget_token)
-            settings.enter_context(_environment(embedded.ENVIRONMENT))
+            settings.enter_context(_environment(ray_node.ENVIRONMENT))
             forget_token()
         elif address != "auto":
             _check_is_a_node(ray, address)
         is_loopback = address.startswith(("127.", "localhost:"))
-        if is_loopback and (is_embedded or not _has_other_interfaces(address)):
-            # Otherwise Ray would replace the loopback address with this machine's outward one.
+        if is_embedded or (is_loopback and not _has_other_interfaces(address)):
+            # Otherwise Ray would look up this machine's outward address, and put it in place of loopback.
             _override(settings, ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
         _hide_scheduling_warnings(settings, ray._private.worker)
+        # Ray's handler would end the process at a SIGTERM that comes while it connects.
+        _override(settings, ray._private.utils, "set_sigterm_handler", lambda handler: None)
         _init(ray, address)
         yield
     finally:

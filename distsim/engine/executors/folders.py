@@ -70,6 +70,17 @@ def on_this_machine(reach: ReachableSet) -> Folders:
     return Folders(digest(repr((paths, working))), paths, working)
 
 
+def in_use(reach: ReachableSet, strings: Iterable[str], folder: Path | None) -> list[str]:
+    """Return the current folder, the job's ``folder``, the model's modules, and the files that it names.
+
+    The main script is left out. Its functions travel whole, and Slurm runs a copy that only one node has.
+    """
+    imported = [names for names in reach.namespaces() if names.get("__name__") != "__main__"]
+    modules = [str(names["__file__"]) for names in imported if is_user_path(names.get("__file__"))]
+    named_files = [str(path) for _, path in data_files.find_named_files(strings, reach)]
+    return [os.path.abspath(path) for path in (os.getcwd(), folder or os.getcwd(), *modules, *named_files)]
+
+
 def archived(
     reach: ReachableSet, strings: Iterable[str], folder: Path | None, notes: list[str], needed: Iterable[str]
 ) -> Folders:

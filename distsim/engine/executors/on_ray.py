@@ -1,4 +1,4 @@
-"""Run tasks on Ray: an embedded one on this machine, a cluster, or a Ray that the caller has started.
+"""Run tasks on Ray: a private one on this machine or on Slurm, a cluster, or a Ray that the caller started.
 
 The model and the user's files go into Ray's object store once. Each task then carries only its own small
 message, and a header that refers to them. The driver does its own retries, so a task whose worker or node
@@ -19,14 +19,25 @@ from math import inf
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, cast
 
-from distsim.engine.executors import autoscaling, base, capacity, connection, memory, relays, waiting, worker
+from distsim.engine.executors import (
+    allocation,
+    autoscaling,
+    base,
+    capacity,
+    connection,
+    memory,
+    relays,
+    waiting,
+    worker,
+)
 from distsim.engine.executors.base import CRASHED, Executor, LostTask, Placement, TaskOutcome, Ticket
 from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.engine.executors.local import drain
 from distsim.engine.executors.monitor import ClusterMonitor
+from distsim.engine.executors.on_slurm import SlurmCluster
 from distsim.engine.executors.shipping import Shipment, Workload
 from distsim.engine.tasks import AnySampler, AnyTask
-from distsim.errors import ClusterError
+from distsim.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from ray.actor import ActorHandle
@@ -88,13 +99,20 @@ class RayExecutor(Executor):
     slow_start_seconds = 30.0  # new nodes cost money, and no import takes this long
     min_slow_call_seconds = 0.05  # about 10 times what Ray takes to start a task and return its result
 
-    def __init__(self, placement: Placement, address: str, workload: Workload) -> None:
+    def __init__(self, placement: Placement, address: str, workload: Workload, local_cores: int = 0) -> None:
+        """Start on the connection. A local Ray gets ``local_cores``, by default all that may be used."""
         super().__init__()
         self._placement, self._address = placement, address
         embedded = address == "local" and not base.ray_is_up()
+        is_on_slurm = address == allocation.ADDRESS
+        if is_on_slurm and base.ray_is_up():
+            raise InputError(
+                f'This process has joined a Ray already, so address="{address}" cannot start another. Leave '
+                "address out to use that one, or call ray.shutdown() first."
+            )
         # On a shared cluster, a queued task would find a core beyond `workers`.
         self.is_capped = bool(placement.workers) and not embedded
-        self._shipment = Shipment(workload, remote=not embedded, folder=placement.folder)
+        self._shipment = Shipment(workload, remote=not (embedded or is_on_slurm), folder=placement.folder)
         self.notes += self._shipment.notes
         self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
         requested = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
@@ -106,7 +124,7 @@ class RayExecutor(Executor):
         self._running: set[Ticket] = set()  # holding a reference keeps its result from being dropped
         self._cancelled: set[Ticket] = set()
         self._warm_ups: list[Future[bytes]] = []
-        self._embedded: EmbeddedRay | None = None
+        self._own_cluster: EmbeddedRay | SlurmCluster | None = None  # a cluster that this run starts and ends
         self._core_request: autoscaling.CoreRequest | None = None
         self._node_wait: waiting.NodeWait | None = None
         self._throttle = memory.MemoryThrottle()
@@ -115,9 +133,12 @@ class RayExecutor(Executor):
         self.slots, self.name = 0, "Ray"
         try:
             if embedded:
-                cpus = placement.workers * placement.cpus if placement.workers else capacity.cores()
-                self._embedded = EmbeddedRay(cpus)
-                self._stack.callback(self._embedded.close)
+                cpus = placement.workers * placement.cpus if placement.workers else local_cores
+                self._own_cluster = EmbeddedRay(cpus or capacity.cores())
+            elif is_on_slurm:
+                self._own_cluster = SlurmCluster(self._shipment.paths_in_use())
+            if self._own_cluster:
+                self._stack.callback(self._own_cluster.close)
             self._ray = connection.load_ray()
         except BaseException:
             self.close()
@@ -134,7 +155,7 @@ class RayExecutor(Executor):
     def ready(self) -> bool:
         """Connect as soon as Ray is up, and return whether some worker has loaded the model."""
         if not self._header:
-            address = self._embedded.address() if self._embedded else self._address
+            address = self._own_cluster.address() if self._own_cluster else self._address
             if address is None:
                 return False
             if not base.ray_is_up():
@@ -155,9 +176,9 @@ class RayExecutor(Executor):
         """Connect to Ray, upload the model, and start empty tasks that make the workers load it."""
         ray, placement = self._ray, self._placement
         if not base.ray_is_up():
-            self._stack.enter_context(connection.joined(address, is_embedded=self._embedded is not None))
+            self._stack.enter_context(connection.joined(address, is_embedded=self._own_cluster is not None))
         run = uuid.uuid4().hex
-        self._core_request = None if self._embedded else autoscaling.CoreRequest(ray, run, self._resources)
+        self._core_request = None if self._own_cluster else autoscaling.CoreRequest(ray, run, self._resources)
         self._monitor = ClusterMonitor(ray, self._resources, self._core_request)
         self._stack.callback(self._monitor.close)
         self._refresh()
@@ -200,7 +221,9 @@ class RayExecutor(Executor):
         slots_by_node = [waiting.tasks_that_fit(self._resources, node) for node in node_resources]
         slots = min(sum(slots_by_node), self._placement.workers or sum(slots_by_node))
         self.nodes, self._is_one_machine = sum(map(bool, slots_by_node)), len(node_resources) == 1
-        self.name = f"{'local ' if self._embedded else ''}Ray, {slots} worker{'s' * (slots != 1)}"
+        self.name = (
+            f"{self._own_cluster.label if self._own_cluster else 'Ray'}, {slots} worker{'s' * (slots != 1)}"
+        )
         self._throttle.relax(now, slots)
         self.slots = int(min(slots, self._throttle.allowed)) if self._is_one_machine else slots
         self.task_seconds = task_seconds(self.slots, is_relayed=self._relays_wanted() > 0)
@@ -216,11 +239,12 @@ class RayExecutor(Executor):
 
     def _check_head(self) -> None:
         """Raise ClusterError if Ray's head, or this machine's node, has died."""
-        has_ended = self._embedded is not None and self._embedded.has_ended()
-        failure_reason = "The local Ray has died" if has_ended else self._monitor.failure_reason()
+        failure_reason = (
+            self._own_cluster and self._own_cluster.failure_reason()
+        ) or self._monitor.failure_reason()
         if failure_reason:
             self._has_failed = True
-            again = "Run" if self._embedded else "Start the cluster again, and run"
+            again = "Run" if self._own_cluster else "Start the cluster again, and run"
             raise ClusterError(f"{failure_reason}. {again} again; with out, resume goes on from here.")
 
     def adapt(self, work_left: float, parallelism: float) -> None:
@@ -305,8 +329,8 @@ class RayExecutor(Executor):
     def close(self) -> None:
         """Release the cluster, and disconnect from it if this run connected."""
         with self._stack:
-            if self._embedded and self._has_failed:
-                self._embedded.close()  # Ray disconnects from a dead head sooner than from a silent one
+            if self._own_cluster and self._has_failed:
+                self._own_cluster.close()  # Ray disconnects from a dead head sooner than from a silent one
             if not self._has_failed:
                 self._release_cluster()
             self._running.clear()

@@ -1,6 +1,6 @@
 """Pack what a worker needs before its first task: the model, the user's files and Python's settings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,12 +50,9 @@ class Shipment:
         root = snapshot.root([*workload.samplers, workload.models_with_settings, workload.workspace])
         reach = snapshot.reachable_from([root], whole_modules=True)
         self.notes: list[str] = []
+        self._workload, self._reach, self._folder = workload, reach, folder
         if remote:
-            describer = ValueDescriber(snapshot, reach)
-            describer.describe(workload.samplers)  # for its strings, some of which name data files
-            python_files = workload.workspace and workload.workspace.python_files
-            needed = [*workload.program_files, *(python_files.sources if python_files else ())]
-            self.folders = folders.archived(reach, describer.strings, folder, self.notes, needed)
+            self.folders = folders.archived(reach, self._strings(), folder, self.notes, self._private_files())
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
@@ -66,6 +63,22 @@ class Shipment:
         self.needs_compiling = bool(jit.dispatchers(reach))
         self.messages = packing.TaskSerializer(packed.definitions)
         self._sampler_numbers = {sampler: k for k, sampler in enumerate(workload.samplers)}
+
+    def _strings(self) -> Iterable[str]:
+        """Return the strings among the model's values, some of which name data files."""
+        describer = ValueDescriber(self._workload.snapshot, self._reach)
+        describer.describe(self._workload.samplers)
+        return describer.strings
+
+    def _private_files(self) -> list[str]:
+        """Return the paths of the files that the private folders of calls are filled from."""
+        workspace = self._workload.workspace
+        python_files = workspace and workspace.python_files
+        return [*self._workload.program_files, *(python_files.sources if python_files else ())]
+
+    def paths_in_use(self) -> list[str]:
+        """Return the folders and files that a worker must see for itself, if it is sent no archive."""
+        return [*folders.in_use(self._reach, self._strings(), self._folder), *self._private_files()]
 
     def pack_task(self, sampler: AnySampler, task: AnyTask) -> bytes:
         """Pickle a task, with the number by which a worker finds its sampler."""

@@ -19,7 +19,8 @@ from distsim.snapshot.source import digest
 
 COPIED_BYTES = 2**20  # in all, for each call; to write so many takes about half a millisecond
 MAX_FILES = 20_000  # every call pays for each file, and a larger folder is seldom only a model's input
-_NO_INPUT_FOLDERS = (".git", ".hg", ".svn", ".Rproj.user", "__pycache__")
+BATCH_JOBS_FOLDER = "distsim-jobs"  # has the scripts and the growing logs of Slurm jobs
+_NO_INPUT_FOLDERS = (".git", ".hg", ".svn", ".Rproj.user", "__pycache__", BATCH_JOBS_FOLDER)
 _MARKS_OF_NO_INPUT = ("pyvenv.cfg", "conda-meta", "runs/schema.parquet")  # of an environment, or of a store
 
 
@@ -107,7 +108,7 @@ def expand(entry: str, base: Path, option: str) -> Iterator[tuple[Path, Path]]:
 
 
 def holds_no_input(folder: Path) -> bool:
-    """Return whether a folder is a store, a Python environment, a cache or the data of version control."""
+    """Return whether a folder is a store, a Python environment, a cache, or has logs or version control."""
     return folder.name in _NO_INPUT_FOLDERS or any(
         os.path.exists(folder / mark) for mark in _MARKS_OF_NO_INPUT
     )

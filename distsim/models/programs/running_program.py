@@ -7,6 +7,7 @@ process at a timeout.
 import errno
 import os
 import selectors
+import signal
 import socket
 import subprocess
 import sys
@@ -40,6 +41,10 @@ LEFTOVER_NOTE = (
     f"{_LEFTOVER_SECONDS:g} s later. If they do a part of the work, the outputs may be incomplete: let the "
     "program wait for them."
 )
+# A scheduler signals a job's processes one by one. If the program's turn comes first, that must not pass for
+# a failure of the model, so the worker allows this long for its own signal to arrive.
+_SIGNAL_SECONDS = 1.0
+_ENDED_BY_SIGTERM = (-signal.SIGTERM, 128 + signal.SIGTERM)  # as Python reports it, and as a shell does
 
 
 class CapturedStream:
@@ -133,7 +138,11 @@ class RunningProgram:
         return bool(events)
 
     def has_exited(self) -> bool:
-        self.exit_code = self.process.poll()
+        """Return whether the first process has ended. After SIGTERM, first wait for this one's own."""
+        if self.exit_code is None and self.process.poll() in _ENDED_BY_SIGTERM:
+            time.sleep(_SIGNAL_SECONDS)
+            self._workspace.check_wanted()
+        self.exit_code = self.process.returncode
         return self.exit_code is not None
 
     def wait_for_leftovers(self) -> bool:

@@ -1,0 +1,260 @@
+"""Carry out the subcommands ``submit``, ``status``, ``logs`` and ``stop`` for Slurm.
+
+A job is known by its record in the current folder's distsim-jobs. While Slurm remembers a job, it is also
+found from any other folder, by the place of its script.
+"""
+
+import codecs
+import os
+import re
+import secrets
+import shutil
+import time
+from argparse import Namespace
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from distsim import cli
+from distsim.cli import arguments, building, output, running
+from distsim.cli.slurm import batch_script, records
+from distsim.cli.slurm.records import JobRecord
+from distsim.engine.executors import allocation, slurm_commands
+from distsim.engine.executors.slurm_commands import SlurmJob
+from distsim.errors import ClusterError, InputError
+from distsim.inputs import checks, jobs, text_files
+from distsim.results import text
+from distsim.store import writing
+
+_OWN_FLAGS = ("--slurm", "--address", "--requeues")  # `submit` does not pass these on as they are
+_LOG_POLL_SECONDS = 1.0  # short enough that a person notices no delay
+_SLURM_POLL_SECONDS = 10.0  # while a log is followed; sites ask that the controller be queried seldom
+_SECONDS_TO_STOP = 90  # Slurm kills a job 30 s after SIGTERM, and some sites allow longer
+_LAST_LINE_BYTES = 4096  # of a log's end, which is enough for any one message
+# If `submit` is run inside a job, sbatch would pass that job's variables on to the new one.
+_OF_A_JOB = re.compile(r"SLURMD_|SRUN_|SLURM_(?!CONF|CLUSTERS|JWT)")
+_STATES_OF_ENDED_JOBS = {
+    "CANCELLED": records.STOPPED,
+    "TIMEOUT": records.UNFINISHED,
+    "PREEMPTED": records.UNFINISHED,
+}
+
+
+class SubmittedJob(NamedTuple):
+    """A job as its record has it, and as Slurm has it if Slurm still remembers it."""
+
+    folder: Path
+    record: JobRecord
+    in_slurm: SlurmJob | None
+
+    @property
+    def is_active(self) -> bool:
+        return self.in_slurm is not None and self.in_slurm.is_active
+
+    @property
+    def state(self) -> str:
+        """Return one word for how the job is doing."""
+        if self.in_slurm and self.is_active:
+            return "running" if self.in_slurm.state in ("RUNNING", "COMPLETING") else "pending"
+        if self.record.outcome not in (None, records.REQUEUED):
+            return str(self.record.outcome)
+        return _STATES_OF_ENDED_JOBS.get(self.in_slurm.state, records.FAILED) if self.in_slurm else "unknown"
+
+    @property
+    def log_files(self) -> list[Path]:
+        return [*map(Path, self.record.logs)] or [self.folder / f"{self.record.id}.log"]
+
+    def refreshed(self, asks_slurm: bool = True) -> "SubmittedJob":
+        """Return the job as it is now. Slurm is asked first, so that an ended job's record is final."""
+        in_slurm = slurm_commands.find_job(self.record.id) if asks_slurm and self.in_slurm else self.in_slurm
+        record = records.read(records.file_of(self.folder, self.record.id)) or self.record
+        return SubmittedJob(self.folder, record, in_slurm)
+
+
+def submit(args: Namespace) -> int:
+    """Check a job as far as is possible without loading its code, submit its script, and print its id."""
+    if args.address not in (None, allocation.ADDRESS):
+        raise InputError("--slurm submits to Slurm, and --address to Ray's dashboard. Give only one of them.")
+    requeues = checks.count("--requeues", arguments.REQUEUES if args.requeues is None else args.requeues, 0)
+    sbatch_options = batch_script.split_options(args.slurm or "")
+    slurm_commands.locate("sbatch")
+    job = jobs.read(args.job)
+    for table in job.experiments.values():
+        building.check_experiment_table(table)
+    for file in job.named_files():
+        text_files.require_file(job.folder / file)
+    run_options = running.parsed_options(job, args)
+    writing.open_folder(run_options.out)
+    name = run_options.name or args.job
+    flags = [word for word in arguments.without_flags(args.argv[1:], *_OWN_FLAGS) if word != "--json"]
+    words = ["run", "--address", allocation.ADDRESS, "--requeues", str(requeues), *flags]
+    folder = records.folder_here()
+    script = folder / f"{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}.sh"
+    records.write_file(script, batch_script.compose(name, sbatch_options, words, args.argv))
+    job_id, _, cluster = _call_sbatch(script).partition(";")
+    existing = records.read(records.file_of(folder, job_id))
+    if not (existing and existing.script == str(script)):  # the job may have begun already
+        records.write(folder, JobRecord(job_id, name, str(script), run_options.out))
+
+    if args.json:
+        output.print_json({"id": job_id, "out": run_options.out, "script": str(script)})
+    else:
+        print(job_id)
+    output.print_message(f"The batch script is {os.path.relpath(script)}")
+    output.print_message(f"Results will be in {running.shown_path(run_options.out)}")
+    setting = f"SLURM_CLUSTERS={cluster} " if cluster else ""
+    output.print_message(f"To watch it: {setting}distsim logs {job_id} --follow")
+    return 0
+
+
+def _call_sbatch(script: Path) -> str:
+    """Submit the script, and return the job's id, with ";" and its cluster if that is not the local one."""
+    environment = dict(os.environ)
+    if allocation.job_id():
+        environment = {name: value for name, value in environment.items() if not _OF_A_JOB.match(name)}
+    try:
+        answer = slurm_commands.call("sbatch", "--parsable", str(script), environment=environment)
+    except ClusterError as error:
+        if re.search("controller|configuration source|no answer|Socket timed out", str(error)):
+            raise
+        raise InputError(f"Slurm refused the job. Change the options in --slurm.\n{error}") from None
+    # A site's wrapper of sbatch may print other lines too.
+    match = re.search(r"^(?:Submitted batch job )?(\d+(?:;\S+)?)\s*$", answer, re.MULTILINE)
+    if not match:
+        raise ClusterError(f"sbatch gave no job's id for {script}. Look in `squeue --me`. It said:\n{answer}")
+    return match[1]
+
+
+def has_jobs_elsewhere() -> bool:
+    """Return whether Slurm knows a job that was submitted from any folder."""
+    with suppress(ClusterError):
+        return bool(shutil.which("squeue") and _all_jobs())
+    return False
+
+
+def _all_jobs() -> list[SubmittedJob]:
+    """Return the jobs of the current folder, and those of others that Slurm knows, the oldest first."""
+    in_slurm = {(job.id, job.script): job for job in slurm_commands.own_jobs()}
+    by_id = {}
+    for file in records.folder_here().glob("*.json"):
+        if record := records.read(file):
+            by_id[record.id] = SubmittedJob(file.parent, record, in_slurm.get((record.id, record.script)))
+    for job in in_slurm.values():
+        script = Path(job.script)
+        if script.parent.name == records.FOLDER:
+            record = records.read(records.file_of(script.parent, job.id))
+            if not (record and record.script == job.script):  # it was given to sbatch by hand, and waits
+                record = JobRecord(job.id, script.name, job.script)
+            by_id[job.id] = SubmittedJob(script.parent, record, job)
+    return [
+        by_id[job_id] for job_id in sorted(by_id, key=lambda job_id: [*map(int, re.findall(r"\d+", job_id))])
+    ]
+
+
+def _chosen_jobs(job_id: str | None) -> list[SubmittedJob]:
+    """Return all the jobs, or only the one with this id, which must exist."""
+    submitted = _all_jobs()
+    if job_id is None:
+        return submitted
+    chosen = [job for job in submitted if job.record.id == job_id]
+    if not chosen:
+        raise InputError(
+            f"No job {job_id} was submitted from this folder, and Slurm knows none of distsim's by that id. "
+            "Change to the folder from which you submitted it."
+        )
+    return chosen
+
+
+def _latest_news(job: SubmittedJob) -> str:
+    """Return why a job waits, or the last line of its log, or why it has none."""
+    if job.in_slurm and job.state == "pending":
+        return f"Job {job.record.id} is waiting to start (Slurm's reason: {job.in_slurm.reason})."
+    with suppress(OSError), job.log_files[-1].open("rb") as log:
+        log.seek(max(log.seek(0, os.SEEK_END) - _LAST_LINE_BYTES, 0))
+        return log.read().decode(errors="replace").strip().rpartition("\n")[2]
+    if job.record.has_started or job.state not in (records.FAILED, "unknown"):
+        return ""
+    return (
+        f"Job {job.record.id} has ended without writing a log. Its node probably cannot see the folder "
+        f"{job.folder.parent}, or the one that --output names. Use a file system that all the nodes share."
+    )
+
+
+def status(args: Namespace) -> int:
+    """Print the state of every submitted job, or of one job with its latest news."""
+    submitted = _chosen_jobs(args.id)
+    rows = [[job.record.id, job.record.name, job.state, job.record.out] for job in submitted]
+    output.print_jobs(rows, args.json, is_one=bool(args.id))
+    if not args.id:
+        return 0
+    output.print_message(_latest_news(submitted[0]))
+    return cli.EXIT_FAILED if submitted[0].state == records.FAILED else 0
+
+
+class _LogPrinter:
+    """A printer of what has been added to some files since it last looked."""
+
+    def __init__(self) -> None:
+        self._offsets: dict[Path, int] = {}
+        self._decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+
+    def print_new(self, files: list[Path]) -> None:
+        for file in (file.resolve() for file in files):
+            added = b""
+            with suppress(OSError), file.open("rb") as log:
+                log.seek(self._offsets.get(file, 0))
+                added, self._offsets[file] = log.read(), log.tell()
+            print(text.escape(self._decoder.decode(added), keep="\n\t"), end="", flush=True)
+
+
+def logs(args: Namespace) -> int:
+    """Print a job's output. With --follow, go on through any requeues, and return its exit code."""
+    submitted = _chosen_jobs(args.id)
+    if not submitted:
+        raise InputError("No job has been submitted from this folder. Start one with `distsim submit`.")
+    job, printer, asked_at = submitted[-1], _LogPrinter(), time.monotonic()
+    printer.print_new(job.log_files)
+    if job.state == "pending":
+        output.print_message(_latest_news(job))
+    while args.follow and job.is_active:
+        time.sleep(_LOG_POLL_SECONDS)
+        is_ending = job.record.outcome not in (None, records.REQUEUED)
+        asks_slurm = is_ending or time.monotonic() > asked_at + _SLURM_POLL_SECONDS
+        if asks_slurm:
+            asked_at = time.monotonic()
+        with suppress(ClusterError):  # the job outlasts a controller that is busy or restarting
+            job = job.refreshed(asks_slurm)
+        printer.print_new(job.log_files)
+    if not (job.is_active or any(file.exists() for file in job.log_files)):
+        output.print_message(_latest_news(job))
+    if not args.follow:
+        return 0
+    if job.state in (records.STOPPED, records.UNFINISHED):
+        return cli.EXIT_INTERRUPTED
+    return job.record.exit_code or 0 if job.state == job.record.outcome else cli.EXIT_FAILED
+
+
+def stop(args: Namespace) -> int:
+    """Cancel a job for good, wait until it has stored its work, and print the command that resumes it."""
+    active = {job.record.id: job for job in _chosen_jobs(args.id) if job.is_active}
+    job_id = output.job_to_stop(list(active), args.id)
+    if job_id is None:
+        return 0
+    job = active[job_id]
+    with suppress(ClusterError):  # or a preemption at this very moment could revive it
+        slurm_commands.call("scontrol", "update", f"JobId={job_id}", "Requeue=0")
+    deadline = time.monotonic() + _SECONDS_TO_STOP
+    slurm_commands.call("scancel", job_id)
+    while (job := job.refreshed()).is_active:
+        if time.monotonic() > deadline:
+            raise ClusterError(f"{job_id} was told to stop, but has not yet. Watch it with `distsim status`.")
+        time.sleep(_LOG_POLL_SECONDS)
+    if job.record.outcome in (None, records.REQUEUED):  # it was waiting, and so could not record this itself
+        job.record.outcome = records.STOPPED
+        with suppress(InputError):
+            records.write(job.folder, job.record)
+    print(f"Stopped {job_id}.")
+    if job.record.resume_command and job.state == records.STOPPED:
+        output.print_message(f"To go on: {job.record.resume_command}")
+    return 0
