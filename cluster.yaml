@@ -62,14 +62,15 @@ head_setup_commands:
 worker_setup_commands:
   - ~/tools/bin/uv pip install -q --python ~/env --reinstall-package distsim ~/checkout -r ~/versions.txt
 
+# A loaded machine can need more than the 30 s that Ray allows a node to start.
 head_start_ray_commands:
   - ~/env/bin/ray stop
   - >-
-    . ~/env/bin/activate; ulimit -n 65536;
+    . ~/env/bin/activate; ulimit -n 65536; RAY_raylet_start_wait_time_s=300
     ray start --head --port=6379 --num-cpus=0 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ~/env/bin/ray stop
   - >-
-    . ~/env/bin/activate; ulimit -n 65536; NUMBA_NUM_THREADS=1
+    . ~/env/bin/activate; ulimit -n 65536; RAY_raylet_start_wait_time_s=300 NUMBA_NUM_THREADS=1
     ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

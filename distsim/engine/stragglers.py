@@ -33,6 +33,7 @@ class StragglerFinder:
         self._nodes = executor.nodes
         self._searched_at = executor.now()
         self._node_lost_at = -inf
+        self._nodes_lost = 0
 
     def overdue(self, in_flight: Collection[PendingTask]) -> Iterator[PendingTask]:
         """Yield the tasks to copy now. ``in_flight`` has the task of each ticket, the oldest first."""
@@ -43,6 +44,7 @@ class StragglerFinder:
         nodes_before, self._nodes = self._nodes, self._executor.nodes
         if self._nodes < nodes_before:  # the earlier copies may have been on a node that has gone
             self._node_lost_at = now
+            self._nodes_lost += nodes_before - self._nodes
             for pending in in_flight:
                 pending.copies = 0
         if max(self._nodes, nodes_before) < 2 or not slots:
@@ -52,18 +54,22 @@ class StragglerFinder:
         oldest = dict.fromkeys(islice(in_flight, _EXAMINED_PER_COPY * quota))
         running_copies = sum(len(pending.tickets) - 1 for pending in oldest)
         spare_copies = max(quota - running_copies, idle_slots)
-        for pending in filter(self._may_copy, oldest):
-            if now - pending.submitted_at > _timeout(
-                pending, idle_slots > 0, is_within_quota=spare_copies > 0
-            ):
+        # A node holds its running tasks, and at most as many that wait.
+        may_all_be_lost = len(in_flight) <= 2 * self._nodes_lost * self._executor.most_slots_on_a_node
+        for pending in oldest:
+            timeout = _timeout(pending, idle_slots > 0, is_within_quota=spare_copies > 0)
+            if now - pending.submitted_at > timeout and self._may_copy(pending, may_all_be_lost):
                 spare_copies -= 1
                 yield pending
 
-    def _may_copy(self, pending: PendingTask) -> bool:
+    def _may_copy(self, pending: PendingTask, may_all_be_lost: bool) -> bool:
         if pending.is_abandoned or pending.copies >= _MAX_COPIES:
             return False
-        may_be_slow = pending.queue.is_slow or not pending.queue.sizer.tasks_timed
-        return not may_be_slow or pending.submitted_at < self._node_lost_at
+        may_be_lost = pending.submitted_at < self._node_lost_at
+        if not pending.queue.sizer.tasks_timed:
+            # Its call may take hours. If some task must be on a living node, that one will show how long.
+            return may_be_lost and may_all_be_lost
+        return may_be_lost or not pending.queue.is_slow
 
 
 def _timeout(pending: PendingTask, has_idle_workers: bool, is_within_quota: bool) -> float:

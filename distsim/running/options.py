@@ -27,6 +27,9 @@ KEYS = (
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
     *("resources", "pip", "on_interrupt", "workdir"),
 )
+NO_STOPPING_RULE = (
+    "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
+)
 _STOPPING_KEYS = ("n", "budget", "seconds", "atol", "rtol")
 _BYTES_BY_PREFIX = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}  # as in "4GB"
 _PARAMETER_ADVICE = "A model's parameters go in distsim.Replications(model, params={...}). "

@@ -18,7 +18,7 @@ from distsim.models.programs.program import Program
 from distsim.results import Result
 from distsim.running import session
 from distsim.running.metadata import MODEL_PHRASE, experiment_metadata
-from distsim.running.options import RunOptions, parse, parse_call
+from distsim.running.options import NO_STOPPING_RULE, RunOptions, parse, parse_call
 from distsim.running.plan import ExecutionPlan, PlanMember
 from distsim.running.shared_state import run_state
 from distsim.snapshot import jit
@@ -79,7 +79,8 @@ def run(
     workers : int, optional
         How many tasks run at once; by default, one for each core. ``workers=1`` stays in this thread.
     address : str, optional
-        A Ray cluster to use: ``"local"``, ``"auto"`` or ``"HOST:PORT"``.
+        A Ray cluster to use: ``"local"``, ``"auto"`` or ``"HOST:PORT"``. Inside a Slurm allocation,
+        ``"slurm"`` starts one on all its nodes, and stops it afterwards.
     out : path or URI, optional
         The folder in which to store the run as Parquet.
     name : str, optional
@@ -156,9 +157,7 @@ def checked_runner(procedure: Procedure, context: RunContext) -> AnyRunner:
     runner = procedure.runner(context)
     rule = context.rule
     if not (rule.has_limit or rule.sequential or runner.estimator.intrinsic_limit.ends_by_itself):
-        raise InputError(
-            "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
-        )
+        raise InputError(NO_STOPPING_RULE)
     return runner
 
 

@@ -82,7 +82,7 @@ def compose(name: str, options: list[list[str]], run_words: list[str], typed_wor
     return _TEMPLATE.format(
         name=_directive_word("".join(c if c.isprintable() else " " for c in name)),
         folder=_directive_word(str(Path.cwd())),
-        log=f"{records.FOLDER}/%j.log",
+        log=_directive_word(_log_pattern()),
         options="".join(f"#SBATCH {' '.join(map(_directive_word, option))}\n" for option in options),
         shell_folder=shlex.quote(str(Path.cwd())),
         python=shlex.quote(sys.executable),
@@ -90,6 +90,16 @@ def compose(name: str, options: list[list[str]], run_words: list[str], typed_wor
         typed_words=shlex.quote(json.dumps(typed_words)),
         words=shlex.join(run_words),
     )
+
+
+def _log_pattern() -> str:
+    """Return the log's path for sbatch, which replaces %j and the like anywhere in its absolute form."""
+    folder = str(records.folder_here())
+    if "\\" in folder:
+        raise InputError(
+            f"Slurm cannot write a log in {folder}, since that has a backslash. Rename the folder."
+        )
+    return f"{folder.replace('%', '%%') if '%' in folder else records.FOLDER}/%j.log"
 
 
 def _directive_word(word: str) -> str:

@@ -34,7 +34,12 @@ class JobRecord:
     runs: dict[str, tuple[str, float]] = field(default_factory=dict)  # an OpenedRun for each command line
     resume_command: str = ""
     outcome: str | None = None  # None while an attempt runs, and if it was killed
-    exit_code: int | None = None
+    exit_code: int = 0
+
+    @property
+    def is_final(self) -> bool:
+        """Return whether the job has recorded its own end."""
+        return self.outcome not in (None, REQUEUED)
 
 
 def folder_here() -> Path:

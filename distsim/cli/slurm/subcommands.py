@@ -16,7 +16,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from distsim import cli
+from distsim import cli, kinds
 from distsim.cli import arguments, building, output, running
 from distsim.cli.slurm import batch_script, records
 from distsim.cli.slurm.records import JobRecord
@@ -25,12 +25,14 @@ from distsim.engine.executors.slurm_commands import SlurmJob
 from distsim.errors import ClusterError, InputError
 from distsim.inputs import checks, jobs, text_files
 from distsim.results import text
+from distsim.running.options import NO_STOPPING_RULE, RunOptions
 from distsim.store import writing
 
 _OWN_FLAGS = ("--slurm", "--address", "--requeues")  # `submit` does not pass these on as they are
 _LOG_POLL_SECONDS = 1.0  # short enough that a person notices no delay
 _SLURM_POLL_SECONDS = 10.0  # while a log is followed; sites ask that the controller be queried seldom
 _SECONDS_TO_STOP = 90  # Slurm kills a job 30 s after SIGTERM, and some sites allow longer
+_REASONS_NEVER_TO_START = ("PartitionConfig", "PartitionNodeLimit", "PartitionTimeLimit")
 _LAST_LINE_BYTES = 4096  # of a log's end, which is enough for any one message
 # If `submit` is run inside a job, sbatch would pass that job's variables on to the new one.
 _OF_A_JOB = re.compile(r"SLURMD_|SRUN_|SLURM_(?!CONF|CLUSTERS|JWT)")
@@ -53,11 +55,16 @@ class SubmittedJob(NamedTuple):
         return self.in_slurm is not None and self.in_slurm.is_active
 
     @property
+    def has_ended_abruptly(self) -> bool:
+        """Return whether the job has ended without recording how."""
+        return not (self.is_active or self.record.is_final)
+
+    @property
     def state(self) -> str:
         """Return one word for how the job is doing."""
         if self.in_slurm and self.is_active:
             return "running" if self.in_slurm.state in ("RUNNING", "COMPLETING") else "pending"
-        if self.record.outcome not in (None, records.REQUEUED):
+        if self.record.is_final:
             return str(self.record.outcome)
         return _STATES_OF_ENDED_JOBS.get(self.in_slurm.state, records.FAILED) if self.in_slurm else "unknown"
 
@@ -73,20 +80,14 @@ class SubmittedJob(NamedTuple):
 
 
 def submit(args: Namespace) -> int:
-    """Check a job as far as is possible without loading its code, submit its script, and print its id."""
+    """Check a job, write its script, submit that, and print the job's id."""
     if args.address not in (None, allocation.ADDRESS):
         raise InputError("--slurm submits to Slurm, and --address to Ray's dashboard. Give only one of them.")
     requeues = checks.count("--requeues", arguments.REQUEUES if args.requeues is None else args.requeues, 0)
     sbatch_options = batch_script.split_options(args.slurm or "")
     slurm_commands.locate("sbatch")
-    job = jobs.read(args.job)
-    for table in job.experiments.values():
-        building.check_experiment_table(table)
-    for file in job.named_files():
-        text_files.require_file(job.folder / file)
-    run_options = running.parsed_options(job, args)
-    writing.open_folder(run_options.out)
-    name = run_options.name or args.job
+    run_options = _check_job(args)
+    name, out = run_options.name or args.job, run_options.out
     flags = [word for word in arguments.without_flags(args.argv[1:], *_OWN_FLAGS) if word != "--json"]
     words = ["run", "--address", allocation.ADDRESS, "--requeues", str(requeues), *flags]
     folder = records.folder_here()
@@ -95,17 +96,46 @@ def submit(args: Namespace) -> int:
     job_id, _, cluster = _call_sbatch(script).partition(";")
     existing = records.read(records.file_of(folder, job_id))
     if not (existing and existing.script == str(script)):  # the job may have begun already
-        records.write(folder, JobRecord(job_id, name, str(script), run_options.out))
+        records.write(folder, JobRecord(job_id, name, str(script), out))
 
     if args.json:
-        output.print_json({"id": job_id, "out": run_options.out, "script": str(script)})
+        output.print_json({"id": job_id, "out": out, "script": str(script)})
     else:
-        print(job_id)
+        print(job_id, flush=True)
     output.print_message(f"The batch script is {os.path.relpath(script)}")
-    output.print_message(f"Results will be in {running.shown_path(run_options.out)}")
+    output.print_message(f"Results will be in {running.shown_path(out)}")
     setting = f"SLURM_CLUSTERS={cluster} " if cluster else ""
     output.print_message(f"To watch it: {setting}distsim logs {job_id} --follow")
+    _warn_if_it_cannot_start(job_id)
     return 0
+
+
+def _check_job(args: Namespace) -> RunOptions:
+    """Return the run's options, after every check that needs none of the user's code.
+
+    An error now saves a wait in the queue. The code itself may need what only the compute nodes have.
+    """
+    job = jobs.read(args.job)
+    job_kinds = [building.check_experiment_table(table)[0] for table in job.experiments.values()]
+    for file in job.named_files():
+        text_files.require_file(job.folder / file)
+    run_options = running.parsed_options(job, args)
+    has_own_end = job.select or job.study or job_kinds != [kinds.find(kinds.DEFAULT)]  # or it may have one
+    if not (has_own_end or run_options.resume or run_options.rule.has_limit or run_options.rule.sequential):
+        raise InputError(NO_STOPPING_RULE)
+    writing.open_folder(run_options.out)
+    return run_options
+
+
+def _warn_if_it_cannot_start(job_id: str) -> None:
+    """Warn of a job that asks for more than its partition allows. Many sites accept one, and let it wait."""
+    with suppress(ClusterError):
+        job = slurm_commands.find_job(job_id)
+        if job and job.state == "PENDING" and job.reason in _REASONS_NEVER_TO_START:
+            output.print_message(
+                f"Warning: The job asks for more than its partition allows ({job.reason}), so it will not "
+                f"start. End it with `distsim stop {job_id}`, and change the options in --slurm."
+            )
 
 
 def _call_sbatch(script: Path) -> str:
@@ -118,6 +148,7 @@ def _call_sbatch(script: Path) -> str:
     except ClusterError as error:
         if re.search("controller|configuration source|no answer|Socket timed out", str(error)):
             raise
+        script.unlink()
         raise InputError(f"Slurm refused the job. Change the options in --slurm.\n{error}") from None
     # A site's wrapper of sbatch may print other lines too.
     match = re.search(r"^(?:Submitted batch job )?(\d+(?:;\S+)?)\s*$", answer, re.MULTILINE)
@@ -142,7 +173,7 @@ def _all_jobs() -> list[SubmittedJob]:
             by_id[record.id] = SubmittedJob(file.parent, record, in_slurm.get((record.id, record.script)))
     for job in in_slurm.values():
         script = Path(job.script)
-        if script.parent.name == records.FOLDER:
+        if script.parent.name == records.FOLDER and (job.is_active or os.path.exists(script)):
             record = records.read(records.file_of(script.parent, job.id))
             if not (record and record.script == job.script):  # it was given to sbatch by hand, and waits
                 record = JobRecord(job.id, script.name, job.script)
@@ -167,16 +198,20 @@ def _chosen_jobs(job_id: str | None) -> list[SubmittedJob]:
 
 
 def _latest_news(job: SubmittedJob) -> str:
-    """Return why a job waits, or the last line of its log, or why it has none."""
+    """Return why a job waits, or why it has left no word of its end, or else the last line of its log."""
+    record = job.record
     if job.in_slurm and job.state == "pending":
-        return f"Job {job.record.id} is waiting to start (Slurm's reason: {job.in_slurm.reason})."
+        return f"Job {record.id} is waiting to start (Slurm's reason: {job.in_slurm.reason})."
+    if job.has_ended_abruptly and record.has_started:
+        going_on = f" To go on: {record.resume_command}" if record.resume_command else ""
+        return f"Job {record.id} was ended from outside, as by scancel or for want of memory.{going_on}"
     with suppress(OSError), job.log_files[-1].open("rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - _LAST_LINE_BYTES, 0))
         return log.read().decode(errors="replace").strip().rpartition("\n")[2]
-    if job.record.has_started or job.state not in (records.FAILED, "unknown"):
-        return ""
+    if not job.has_ended_abruptly or job.state == records.STOPPED:
+        return f"Job {record.id} has no log."
     return (
-        f"Job {job.record.id} has ended without writing a log. Its node probably cannot see the folder "
+        f"Job {record.id} has ended without a log. Unless it was cancelled, its node cannot see the folder "
         f"{job.folder.parent}, or the one that --output names. Use a file system that all the nodes share."
     )
 
@@ -219,20 +254,19 @@ def logs(args: Namespace) -> int:
         output.print_message(_latest_news(job))
     while args.follow and job.is_active:
         time.sleep(_LOG_POLL_SECONDS)
-        is_ending = job.record.outcome not in (None, records.REQUEUED)
-        asks_slurm = is_ending or time.monotonic() > asked_at + _SLURM_POLL_SECONDS
+        asks_slurm = job.record.is_final or time.monotonic() > asked_at + _SLURM_POLL_SECONDS
         if asks_slurm:
             asked_at = time.monotonic()
         with suppress(ClusterError):  # the job outlasts a controller that is busy or restarting
             job = job.refreshed(asks_slurm)
         printer.print_new(job.log_files)
-    if not (job.is_active or any(file.exists() for file in job.log_files)):
+    if job.has_ended_abruptly and (job.record.has_started or not job.log_files[-1].exists()):
         output.print_message(_latest_news(job))
     if not args.follow:
         return 0
     if job.state in (records.STOPPED, records.UNFINISHED):
         return cli.EXIT_INTERRUPTED
-    return job.record.exit_code or 0 if job.state == job.record.outcome else cli.EXIT_FAILED
+    return cli.EXIT_FAILED if job.has_ended_abruptly else job.record.exit_code
 
 
 def stop(args: Namespace) -> int:
@@ -250,7 +284,7 @@ def stop(args: Namespace) -> int:
         if time.monotonic() > deadline:
             raise ClusterError(f"{job_id} was told to stop, but has not yet. Watch it with `distsim status`.")
         time.sleep(_LOG_POLL_SECONDS)
-    if job.record.outcome in (None, records.REQUEUED):  # it was waiting, and so could not record this itself
+    if job.has_ended_abruptly:  # as one that was waiting has
         job.record.outcome = records.STOPPED
         with suppress(InputError):
             records.write(job.folder, job.record)

@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ class Executor(ABC):
     name: str
     slots = 1  # tasks that run at once
     nodes = 1  # machines that run them
+    most_slots_on_a_node: float = inf  # of all the machines that it has had, if that is known
     task_seconds = 0.05  # a task's ideal duration: far above its overhead, yet little to lose at a stop
     min_slow_call_seconds = 0.02  # about 50 times the overhead of a task
     # A first row that takes this long is reason to add workers. A shorter time would start processes for many

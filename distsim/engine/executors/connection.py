@@ -22,6 +22,9 @@ TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.r
 # waits for the first, and the program's exit for the second.
 _LEAVING_SECONDS, _LAST_SECONDS = 8.0, 65.0
 _FOR_EVER = str(2**30)  # seconds, as the value of one of Ray's timeouts
+# The run explains these warnings itself. Ray prints the first even while a node for the tasks is booting.
+_EXPLAINED = ("infeasible resource requests", "memory pressure")
+_EXPLAINED_IF_EMBEDDED = ("has been marked dead",)
 
 
 @contextmanager
@@ -109,7 +112,7 @@ def joined(address: str, is_embedded: bool) -> Iterator[None]:
         if is_embedded or (is_loopback and not _has_other_interfaces(address)):
             # Otherwise Ray would look up this machine's outward address, and put it in place of loopback.
             _override(settings, ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
-        _hide_scheduling_warnings(settings, ray._private.worker)
+        _hide_warnings(settings, ray._private.worker, _EXPLAINED + _EXPLAINED_IF_EMBEDDED * is_embedded)
         # Ray's handler would end the process at a SIGTERM that comes while it connects.
         _override(settings, ray._private.utils, "set_sigterm_handler", lambda handler: None)
         _init(ray, address)
@@ -124,15 +127,12 @@ def _override(stack: ExitStack, module: ModuleType, name: str, value: object) ->
     setattr(module, name, value)
 
 
-def _hide_scheduling_warnings(stack: ExitStack, worker: ModuleType) -> None:
-    """Hide Ray's warnings on resources and memory, which the run explains itself, until the stack is closed.
-
-    Ray would otherwise print that tasks cannot be scheduled, even while a node for them is booting.
-    """
+def _hide_warnings(stack: ExitStack, worker: ModuleType, phrases: tuple[str, ...]) -> None:
+    """Hide those of Ray's warnings that have one of these phrases, until the stack is closed."""
     show = worker.print_to_stdstream
 
     def show_others(data: object, *args: object, **kwargs: object) -> None:
-        if not any(alarm in str(data) for alarm in ("infeasible resource requests", "memory pressure")):
+        if not any(phrase in str(data) for phrase in phrases):
             show(data, *args, **kwargs)
 
     _override(stack, worker, "print_to_stdstream", show_others)

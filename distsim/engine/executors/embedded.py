@@ -65,6 +65,8 @@ class EmbeddedRay:
 def serve() -> None:
     """Run Ray until standard input closes. This is the main function of the embedded Ray's process."""
     folder, cpus, host = Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3]
+    if host:
+        ray_node.remove_if_killed(folder)
     try:
         (folder / "address.new").write_text(ray_node.start_head(folder, cpus, host or None))
         (folder / "address.new").rename(folder / "address")

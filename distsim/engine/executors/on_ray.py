@@ -130,7 +130,7 @@ class RayExecutor(Executor):
         self._throttle = memory.MemoryThrottle()
         self._is_model_loaded = self._had_workers = self._is_one_machine = self._has_failed = False
         self._refreshed = 0.0
-        self.slots, self.name = 0, "Ray"
+        self.slots, self.most_slots_on_a_node, self.name = 0, 0, "Ray"
         try:
             if embedded:
                 cpus = placement.workers * placement.cpus if placement.workers else local_cores
@@ -224,6 +224,7 @@ class RayExecutor(Executor):
         self.name = (
             f"{self._own_cluster.label if self._own_cluster else 'Ray'}, {slots} worker{'s' * (slots != 1)}"
         )
+        self.most_slots_on_a_node = max([self.most_slots_on_a_node, *slots_by_node])
         self._throttle.relax(now, slots)
         self.slots = int(min(slots, self._throttle.allowed)) if self._is_one_machine else slots
         self.task_seconds = task_seconds(self.slots, is_relayed=self._relays_wanted() > 0)

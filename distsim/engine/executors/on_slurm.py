@@ -20,7 +20,7 @@ from math import inf
 
 from distsim.engine.executors import allocation, ray_node, shared_disk, slurm_commands, slurm_node
 from distsim.engine.executors.embedded import EmbeddedRay
-from distsim.errors import ClusterError, tell
+from distsim.errors import ClusterError, InputError, tell
 from distsim.models.programs.process_trees import IN_OWN_GROUP
 
 _SRUN_FLAGS = (
@@ -52,6 +52,11 @@ class SlurmCluster:
     label = "Ray on Slurm"
 
     def __init__(self, paths: Iterable[str]) -> None:
+        if os.environ.get("RAY_AUTH_MODE", "token").lower() != "token":
+            raise InputError(
+                "RAY_AUTH_MODE turns Ray's token off, so any user of the cluster could run code in this job. "
+                "Unset that variable."
+            )
         self._node_count = _node_count()
         self._head: EmbeddedRay | None = None
         self._head_address: str | None = None

@@ -7,6 +7,7 @@ machine's own, and probes for a cloud.
 
 import os
 import secrets
+import subprocess
 import sys
 import tempfile
 from contextlib import suppress
@@ -56,6 +57,26 @@ def new_folder() -> Path:
         f"Ray needs a folder that it can write to, with a path of at most "
         f"{_SOCKET_BYTES - _BYTES_ADDED} bytes. Name one in the variable TMPDIR."
     )
+
+
+def remove_if_killed(folder: Path) -> None:
+    """Start a process that removes the folder once this one has ended, even if Slurm has killed it.
+
+    It waits for the end of a pipe that this process keeps open. Where Slurm tracks a job's processes by
+    their control group, it is killed too.
+    """
+    reading, _ = os.pipe()
+    script = 'exec 3<&0; (read -r nothing <&3; rm -rf "$0") &'
+    quiet = subprocess.DEVNULL
+    subprocess.run(
+        ["/bin/sh", "-c", script, folder],
+        stdin=reading,
+        stdout=quiet,
+        stderr=quiet,
+        cwd="/",
+        env={"PATH": os.defpath},
+    )
+    os.close(reading)
 
 
 def python_command(module: str) -> list[str]:

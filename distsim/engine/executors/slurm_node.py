@@ -39,6 +39,7 @@ def serve() -> None:
     marker = process_trees.marker_name(f"node{os.getpid()}")
     os.environ[marker] = "ray"  # all that this process starts inherits it
     folder, exit_code = ray_node.new_folder(), 0
+    ray_node.remove_if_killed(folder)
     try:
         _run(folder)
     except KeyboardInterrupt:
