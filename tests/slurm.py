@@ -29,7 +29,7 @@ NEEDS_SLURM = [
 _CONFIGURATION = """
 ClusterName=distsim
 SlurmctldHost={host}({first})
-SlurmctldPort=26817
+SlurmctldPort={port}0
 AuthInfo=socket={home}/munge,cred_expire=5
 SlurmUser=root
 StateSaveLocation={home}
@@ -46,11 +46,10 @@ DefMemPerCPU=1000
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-ReturnToService=2
 SlurmdParameters=config_overrides
 NodeName=DEFAULT CPUs=2 RealMemory=4000
-NodeName=n1 NodeHostname={host} NodeAddr={first} Port=26818
-NodeName=n2 NodeHostname={host} NodeAddr={second} Port=26819
+NodeName=n1 NodeHostname={host} NodeAddr={first} Port={port}1
+NodeName=n2 NodeHostname={host} NodeAddr={second} Port={port}2
 PartitionName=normal Nodes=ALL Default=YES
 PartitionName=spare Nodes=ALL PreemptMode=CANCEL
 PartitionName=urgent Nodes=ALL PriorityTier=9 PreemptMode=OFF
@@ -65,9 +64,8 @@ class Slurm:
         first, second = ("10.78.0.1", "10.78.0.2") if is_cabled else ("127.0.0.1", "127.0.0.1")
         self.configuration = self.home / "slurm.conf"
         host = socket.gethostname().partition(".")[0]
-        self.configuration.write_text(
-            _CONFIGURATION.format(home=self.home, host=host, first=first, second=second)
-        )
+        places = {"host": host, "first": first, "second": second, "port": 2681 + is_cabled}
+        self.configuration.write_text(_CONFIGURATION.format(home=self.home, **places))
         self._environment = os.environ | {"SLURM_CONF": str(self.configuration)}
 
     def _start(self, name, *words):

@@ -116,12 +116,14 @@ def _check_job(args: Namespace) -> RunOptions:
     An error now saves a wait in the queue. The code itself may need what only the compute nodes have.
     """
     job = jobs.read(args.job)
-    job_kinds = [building.check_experiment_table(table)[0] for table in job.experiments.values()]
+    (kind, keywords), *_ = [building.check_experiment_table(table) for table in job.experiments.values()]
     for file in job.named_files():
         text_files.require_file(job.folder / file)
     run_options = running.parsed_options(job, args)
-    has_own_end = job.select or job.study or job_kinds != [kinds.find(kinds.DEFAULT)]  # or it may have one
-    if not (has_own_end or run_options.resume or run_options.rule.has_limit or run_options.rule.sequential):
+    # Anything but plain replications may end by itself, which only its code can tell.
+    is_plain = kind is kinds.find(kinds.DEFAULT) and keywords.keys() <= {"model", "params"}
+    has_rule = run_options.rule.has_limit or run_options.rule.sequential or run_options.resume
+    if is_plain and not (has_rule or job.select or job.study):
         raise InputError(NO_STOPPING_RULE)
     writing.open_folder(run_options.out)
     return run_options
