@@ -58,6 +58,6 @@ def test_an_inner_run_stores_its_work_and_passes_the_signal_on(placement, number
 
     result = distsim.run(outer, n=4, seed=1, **placement)
     assert (result.reason, result.n) == ("interrupted", 0)
-    until(lambda: list(tmp_path.glob("estimates/*.parquet")), 10)
+    until(lambda: list(tmp_path.glob("runs/[0-9]*.parquet")), 10)
     until(lambda: distsim.load(tmp_path).reason == "interrupted", 10)
     assert not returned
