@@ -21,6 +21,8 @@ class InputError(ValueError):
     Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol).
     """
 
+    _may_depend_on_machine = False  # whether another machine could accept the same input
+
 
 class ModelError(RuntimeError):
     """The user's model failed.

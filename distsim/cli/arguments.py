@@ -239,7 +239,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     parser = _build_parser()
     args, unknown = parser.parse_known_args(argv)
     if unknown:
-        _reject_unknown_word(getattr(args, "parser", parser), unknown[0])
+        _reject_unknown_word(getattr(args, "parser", parser), unknown[0], bool(getattr(args, "slurm", None)))
     if args.command is None:
         parser.print_help()
         parser.exit()
@@ -247,13 +247,15 @@ def parse(argv: list[str]) -> argparse.Namespace:
     return args
 
 
-def _reject_unknown_word(parser: ArgumentParser, word: str) -> None:
+def _reject_unknown_word(parser: ArgumentParser, word: str, has_slurm: bool) -> None:
     """Exit with an error that suggests the nearest flag, or else what the user most likely meant to do."""
     from distsim.inputs import checks
 
     suggestion = checks.did_you_mean(word.partition("=")[0], parser._option_string_actions)
     is_flag = word.startswith("-")
     advice = "Set a model's parameter by --set NAME=VALUE." if is_flag else "Join names with commas."
+    if has_slurm:
+        advice = 'Put all the options for sbatch in one pair of quotes, as in --slurm "-N 4 -t 2:00:00".'
     parser.error(f"{word!r} is not understood. {suggestion or advice}".strip())
 
 

@@ -54,7 +54,8 @@ def build_experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
             by_name[name] = _build_experiment(table, job, overrides)
         except InputError as error:
             location = f"In [experiments.{name}]: " if job.study else ""
-            raise InputError(f"{location}{error}") from None
+            error.args = (f"{location}{error}",)
+            raise
         unused -= set(_overrides_for(by_name[name]._function, job, overrides))
     if unused:
         names = checks.quoted_list(sorted(unused))

@@ -10,6 +10,7 @@ import os
 import re
 import secrets
 import shlex
+import shutil
 import tempfile
 import time
 from argparse import Namespace
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_URL = "http://127.0.0.1:8265"
 _ADDRESS_VARIABLES = ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS")
+_SLURM_ADVICE = 'For Slurm, submit with --slurm "OPTIONS", and watch the job from the same folder.'
 # Ray kills a job this long after asking it to stop. It is a judgement: long enough for the run to store its
 # work so far, and short enough to wait for.
 _SECONDS_TO_STOP = 30
@@ -75,7 +77,12 @@ def _connect(args: Namespace) -> Iterator["JobSubmissionClient"]:
         port = parts.port or {"http": 80, "https": 443}[parts.scheme]
     except (ValueError, KeyError):
         raise InputError(f"--address must be the URL of Ray's dashboard, such as {_DEFAULT_URL}.") from None
-    connection.probe(parts.hostname or "", port, url)
+    try:
+        connection.probe(parts.hostname or "", port, url)
+    except ClusterError as error:
+        if not args.address and shutil.which("sbatch"):
+            error.args = (f"{error} {_SLURM_ADVICE}",)
+        raise
     connection.load_ray()
     from ray.job_submission import JobSubmissionClient
 

@@ -35,12 +35,12 @@ def merged_options(job: Job, args: Namespace) -> TomlTable:
         flags["resume"] = True
     if "resources" in flags:
         from_job = checks.mapping("resources", job.run.get("resources"), "{ cpus = 2 }")
-        flags["resources"] = from_job | _parse_assignments(flags["resources"])
+        flags["resources"] = from_job | parse_assignments(flags["resources"])
     checks.require_known(job.run, options.KEYS, "key in [run]:")
     return job.run | flags
 
 
-def _parse_assignments(assignments: list[str]) -> dict[str, object]:
+def parse_assignments(assignments: list[str]) -> dict[str, object]:
     """Return the values of a repeated NAME=VALUE flag, by name."""
     return dict(map(jobs.parse_assignment, assignments))
 
@@ -62,7 +62,10 @@ def parsed_options(job: Job, args: Namespace) -> options.RunOptions:
     if SUBMIT_ARGV_VARIABLE in os.environ and args.address == "auto":
         keywords.pop("pip", None)  # Ray has installed them already, at the request of `submit`
     job_file_folder = job.folder if args.job.endswith(".toml") else None
-    return replace(options.parse(keywords | {"out": out}, job_file_folder), prints_unstored=False)
+    run_options = options.parse(keywords | {"out": out}, job_file_folder)
+    if args.name is None:  # a job file's name is shared by all that run it, as the tasks of an array do
+        run_options = replace(run_options, explicit_keys=run_options.explicit_keys - {"name"})
+    return replace(run_options, prints_unstored=False)
 
 
 def shown_path(out: str) -> str:
@@ -82,8 +85,8 @@ def run(args: Namespace) -> int:
     def run_in_attempt() -> int:
         job = jobs.read(args.job)
         run_options = parsed_options(job, args)
-        continuation = attempt.begin(run_options.name or args.job, run_options.out)
-        return _run_and_print(job, args, replace(run_options, continuation=continuation))
+        job.parameter_notes += attempt.edit_warnings()
+        return _run_and_print(job, args, attempt.begin(run_options, args.job))
 
     return attempt.carry_out(run_in_attempt)
 
@@ -93,7 +96,7 @@ def _run_and_print(job: Job, args: Namespace, run_options: options.RunOptions) -
     try:
         # A model opens its data by paths relative to the job, here as on a worker.
         with chdir(job.folder), output.stdout_to_stderr(args.json):
-            result = _run_job(job, _parse_assignments(args.set), run_options)
+            result = _run_job(job, parse_assignments(args.set), run_options)
     except StoreError as error:
         if error._result:  # the run itself finished, so its result is not lost
             output.print_result(error._result, args.json)
@@ -188,7 +191,7 @@ def replay(args: Namespace) -> int:
     replay_keys = (*options.RULE_KEYS, "timeout", "workdir", "resources")
     limits = {key: value for key, value in keywords.items() if key in replay_keys}
     with chdir(job.folder), output.stdout_to_stderr(args.json):
-        experiment = building.build_experiments(job, _parse_assignments(args.set))[""]
+        experiment = building.build_experiments(job, parse_assignments(args.set))[""]
         for note in job.parameter_notes:
             output.print_message(f"Warning: {note}")
         outputs = distsim.replay(experiment, keywords["seed"], args.index, **limits)

@@ -40,6 +40,6 @@ def _is_about_slurm(args: Namespace) -> bool:
         return bool(args.address == allocation.ADDRESS)
     if args.id:
         return bool(args.id[0].isdigit())  # the id of a job on Ray begins with "distsim"
-    if records.folder_here().is_dir():
+    if any(records.folder_here().glob("*.json")):
         return True
     return not cluster.is_in_use(args) and subcommands.has_jobs_elsewhere()

@@ -34,6 +34,7 @@ class StragglerFinder:
         self._searched_at = executor.now()
         self._node_lost_at = -inf
         self._nodes_lost = 0
+        self._backlog = 0.0  # the tasks for each slot that were in flight when a node was last lost
 
     def overdue(self, in_flight: Collection[PendingTask]) -> Iterator[PendingTask]:
         """Yield the tasks to copy now. ``in_flight`` has the task of each ticket, the oldest first."""
@@ -44,10 +45,11 @@ class StragglerFinder:
         nodes_before, self._nodes = self._nodes, self._executor.nodes
         if self._nodes < nodes_before:  # the earlier copies may have been on a node that has gone
             self._node_lost_at = now
+            self._backlog = len(in_flight) / max(slots, 1)
             self._nodes_lost += nodes_before - self._nodes
             for pending in in_flight:
                 pending.copies = 0
-        if max(self._nodes, nodes_before) < 2 or not slots:
+        if (self._nodes < 2 and not self._nodes_lost) or not slots:
             return
         idle_slots = slots - len(in_flight)
         quota = max(slots // _SLOTS_PER_COPY, _MIN_COPY_QUOTA)
@@ -58,9 +60,21 @@ class StragglerFinder:
         may_all_be_lost = len(in_flight) <= 2 * self._nodes_lost * self._executor.most_slots_on_a_node
         for pending in oldest:
             timeout = _timeout(pending, idle_slots > 0, is_within_quota=spare_copies > 0)
-            if now - pending.submitted_at > timeout and self._may_copy(pending, may_all_be_lost):
+            if now - self._waiting_since(pending) > timeout and self._may_copy(pending, may_all_be_lost):
                 spare_copies -= 1
                 yield pending
+
+    def _waiting_since(self, pending: PendingTask) -> float:
+        """Return the time from which a task's lateness counts.
+
+        Ray moves the tasks that waited for a lost node only once it has noticed the loss. They then queue for
+        the other nodes, and a copy of a slow one meanwhile would make its call twice.
+        """
+        sizer = pending.queue.sizer
+        if not (pending.queue.is_slow and sizer.tasks_timed):
+            return pending.submitted_at
+        queueing_seconds = self._backlog * sizer.seconds_for(pending.task.size)
+        return max(pending.submitted_at, self._node_lost_at + queueing_seconds)
 
     def _may_copy(self, pending: PendingTask, may_all_be_lost: bool) -> bool:
         if pending.is_abandoned or pending.copies >= _MAX_COPIES:
@@ -69,7 +83,7 @@ class StragglerFinder:
         if not pending.queue.sizer.tasks_timed:
             # Its call may take hours. If some task must be on a living node, that one will show how long.
             return may_be_lost and may_all_be_lost
-        return may_be_lost or not pending.queue.is_slow
+        return may_be_lost or (self._nodes > 1 and not pending.queue.is_slow)
 
 
 def _timeout(pending: PendingTask, has_idle_workers: bool, is_within_quota: bool) -> float:

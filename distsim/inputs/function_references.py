@@ -48,12 +48,14 @@ def load_function(reference: object, folder: Path, key: str) -> UserFunction:
             target = importlib.import_module(location)
     except InputError:
         raise
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"Loading {location} needs the module {error.name!r}. Install it, or check its name."
-        ) from None
     except (Exception, SystemExit) as error:
-        raise InputError(f"{location} could not be loaded:\n{_user_traceback(error)}") from None
+        failure = InputError(f"{location} could not be loaded:\n{_user_traceback(error)}")
+        if isinstance(error, ModuleNotFoundError):
+            failure = InputError(
+                f"Loading {location} needs the module {error.name!r}. Install it, or check its name."
+            )
+        failure._may_depend_on_machine = not isinstance(error, SyntaxError)
+        raise failure from None
     for part in name.split("."):
         if not hasattr(target, part):
             functions = [k for k, v in vars(target).items() if callable(v) and not k.startswith("_")]

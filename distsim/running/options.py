@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from distsim._types import JsonObject
-from distsim.engine.executors import allocation
 from distsim.engine.executors.base import Placement
 from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
@@ -65,13 +64,6 @@ class RunOptions:
         others["workdir"] = "private" if self.has_private_folders else None
         rule = {field.name: getattr(self.rule, field.name) for field in fields(self.rule)}
         return {name: value for name, value in (rule | others).items() if value}
-
-    def named_for_array_task(self, model: str) -> "RunOptions":
-        """Give a task of a Slurm job array a name of its own, lest it resume the run of another task."""
-        task = allocation.variable("ARRAY_TASK_ID")
-        if task is None or self.name or self.resume is not True:
-            return self
-        return replace(self, name=f"{model}-task{task}")
 
     def inherit_from(self, stored: JsonObject) -> "RunOptions":
         """Return the options of a resumed run, which keeps each stored option that it is not given.
@@ -145,7 +137,7 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> RunOption
     return RunOptions(
         rule,
         Guard(skips_failures, timeout and min(timeout, _MAX_TIMEOUT)),
-        Placement(workers, address, **resources, pip=pip or (), folder=folder),
+        Placement(workers, address, **resources, pip=pip or (), folder=folder, keeps_driver_free=False),
         seed=get("seed", partial(checks.count, minimum=0)),
         out=values.get("out"),
         name=get("name", _checked_text),

@@ -75,7 +75,7 @@ class RunRecorder:
     """
 
     def __init__(self, options: RunOptions, metadata: RunMetadata, snapshot: Snapshot) -> None:
-        self.options = options.named_for_array_task(metadata.model)
+        self.options = options
         self.metadata = metadata
         self.started = _utc_now()
         self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
@@ -89,9 +89,7 @@ class RunRecorder:
         self.writer: RunWriter | None = None  # None without a store
         self.is_resumed = self._is_finishing = False
         self.must_stop = False  # set when rows that the store will not take begin to fill the memory
-        self.is_interrupted: Callable[[], bool] = lambda: (
-            False
-        )  # after Ctrl-C, a failing store is retried less
+        self.is_interrupted: Callable[[], bool] = lambda: False  # if so, a failing store is retried less
         self._fingerprint: Fingerprint | None = None
         self._stored_state: PlainData = None  # the plan's, from a checkpoint, until it is restored
         self._roster: Roster | None = None  # of a stored sweep or selection
@@ -115,8 +113,10 @@ class RunRecorder:
             self.options = replace(self.options, seed=secrets.randbits(SEED_BITS))
 
     def close(self) -> None:
-        if self.options.continuation:
-            self.options.continuation.has_new_work = self.journal.has_new_work
+        if self.options.continuation and self.writer:
+            self.options.continuation.close(
+                self.journal.has_new_work, self.is_resumed or self.writer.has_begun
+            )
         if self._saved_calls:
             self._saved_calls.close()
         if self.writer:
@@ -141,6 +141,7 @@ class RunRecorder:
             self._inherit(check.take_over(self.writer), self.writer, fingerprint)
         elif self.metadata.scenarios:
             self._roster = Roster.of_new_run(fingerprint.scenario_digests(self.metadata.scenarios))
+        check.note_array_task(self.writer)
         if continuation := self.options.continuation:
             continuation.open(self.run_id, time.monotonic() - self._clock_start)
 

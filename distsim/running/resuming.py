@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from distsim import formats
 from distsim._types import JsonObject
+from distsim.engine.executors import allocation
 from distsim.engine.schema import PlainData
 from distsim.errors import InputError
 from distsim.inputs import checks
@@ -22,7 +23,7 @@ from distsim.running.metadata import GRID_PHRASE, RunMetadata, option_phrase, ve
 from distsim.running.options import RunOptions
 from distsim.running.roster import Roster
 from distsim.snapshot.graph import Snapshot
-from distsim.store import listing, reading
+from distsim.store import array_tasks, listing, reading
 from distsim.store.checkpoints import Checkpoint
 from distsim.store.files import StoreFolder
 from distsim.store.rows import Row
@@ -68,6 +69,7 @@ class ResumeCheck:
         self._metadata = metadata
         self._snapshot = snapshot
         self._notes = notes
+        self._array_task = allocation.variable("ARRAY_TASK_ID")
 
     def find_run(self) -> str | None:
         """Return the id of the run that the call continues, or None if it starts a new one.
@@ -101,23 +103,46 @@ class ResumeCheck:
             )
         return run_id
 
-    def _candidates(self) -> list[JsonObject]:
+    def _candidates(self) -> list[Row]:
         """Return the runs of the call's name, or of its model if it has none. The latest comes first."""
         options, metadata = self._options, self._metadata
         stored = listing.list_runs(self._folder)
         self._notes += stored.damage_warnings()
         of_kind = [row for row in reversed(stored.runs) if row["kind"] == metadata.kind]
-        candidates = [row for row in of_kind if row["model"] == metadata.model]
-        if options.name:
-            # A task of a job array that was given no name may continue this very run from outside the array.
-            is_unnamed_task = "name" not in options.explicit_keys
-            unnamed = [row for row in candidates if is_unnamed_task and row["name"] == metadata.model]
-            same_run = [row for row in unnamed if all(self._similarity(row)[:2])]
-            candidates = [row for row in of_kind if row["name"] == options.name] or same_run
+        column, value = ("name", options.name) if options.name else ("model", metadata.model)
+        candidates: list[Row] = [row for row in of_kind if row[column] == value]
+        wanted = f"named {options.name!r}" if options.name else f"of {metadata.model}"
+        if self._array_task is not None and candidates:
+            candidates = self._of_this_task(candidates)
+            wanted += f" by task {self._array_task} of an array"
         if not candidates:
-            wanted = f"named {options.name!r}" if options.name else f"of {metadata.model}"
             self._notes.append(f"{self._folder.label} has no run {wanted} to resume, so this is a new one.")
         return candidates
+
+    def _of_this_task(self, candidates: list[Row]) -> list[Row]:
+        """Return the runs that a task of a job array may resume, since the others may have the same name.
+
+        It prefers its own. Any other must have the name that it gives, or be from outside any array and have
+        the seed that it gives.
+        """
+        options, tasks = self._options, array_tasks.tasks_by_run(self._folder)
+        if its_own := [row for row in candidates if self._array_task in tasks.get(row["run_id"], ())]:
+            return its_own
+        if "name" not in options.explicit_keys:
+            return [
+                row for row in candidates if row["run_id"] not in tasks and row["seed"] == str(options.seed)
+            ]
+        if any(row["run_id"] in tasks for row in candidates):
+            self._notes.append(
+                f"Another task of a job array has made the run named {options.name!r}, and this task has "
+                "resumed it. If the tasks should make separate runs, give each a name of its own."
+            )
+        return candidates
+
+    def note_array_task(self, writer: RunWriter) -> None:
+        """Mark the writer's run as that of this task, if this is a task of a job array."""
+        if self._array_task is not None:
+            self._folder.write(array_tasks.file_name(writer.run_id, self._array_task), b"", "state")
 
     @cached_property
     def _digests(self) -> set[str]:

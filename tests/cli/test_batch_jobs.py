@@ -1,6 +1,5 @@
 """The parts of a Slurm job that need no Slurm. tests/cluster/test_on_slurm.py has the real thing."""
 
-import json
 import os
 import shutil
 import signal
@@ -16,7 +15,7 @@ from support import call, write
 
 import distsim
 from distsim import ClusterError, InputError, cli
-from distsim.cli.slurm import batch_script, records
+from distsim.cli.slurm import batch_script, records, requeueing
 from distsim.engine.executors import shared_disk, slurm_commands
 from distsim.engine.executors.slurm_commands import SlurmJob
 
@@ -122,7 +121,7 @@ class Controller:
 
     def __init__(self, monkeypatch, distsim_says):
         self._patch, self._says = monkeypatch, distsim_says
-        self.restarts, self.requests, self.is_forbidden = 0, [], False
+        self.restarts, self.requests, self.is_forbidden, self.outages = 0, [], False, 0
         monkeypatch.setenv("SLURM_JOB_ID", "7")
         monkeypatch.setattr(slurm_commands, "locate", lambda command: command)
         monkeypatch.setattr(slurm_commands, "find_job", self._find)
@@ -134,6 +133,8 @@ class Controller:
 
     def _requeue(self, *words):
         self.requests.append(" ".join(words))
+        if len(self.requests) <= self.outages:
+            raise ClusterError("Socket timed out on send/recv operation")
         if self.is_forbidden:
             raise ClusterError("Requested operation is presently disabled")
         self.restarts += 1
@@ -215,14 +216,43 @@ def test_a_damaged_record_counts_as_none(damage, tmp_path):
 
 
 def test_a_node_must_have_the_same_files(tmp_path):
-    file = write(tmp_path / "data/input.txt", "one")
-    expected = json.loads(json.dumps(shared_disk.expectations([str(file.parent), str(file), "/etc/passwd"])))
-    assert list(expected) == [str(file.parent), str(file)]
+    file, other = write(tmp_path / "data/input.txt", "one"), write(tmp_path / "other.txt", "two")
+    folder, entry = shared_disk.expectations([str(file.parent), str(file), "/etc/passwd", "/no/such"])
+    assert shared_disk.explain(*folder, "missing") == f"cannot see the folder {file.parent}"
+    assert shared_disk.describe(str(other)) != entry[1]
+    assert shared_disk.explain(*entry, shared_disk.describe(str(other))) == f"has another version of {file}"
     file.write_text("one, and a line that a shared log has gained")
-    assert shared_disk.first_difference(expected) is None
-    file.rename(tmp_path / "first")  # the copies below have other inodes, as on another disk
-    assert shared_disk.first_difference(expected) == f"cannot see the file {file}"
-    file.write_text("one")
-    assert shared_disk.first_difference(expected) is None
-    file.write_text("two")
-    assert shared_disk.first_difference(expected) == f"has another version of {file}"
+    assert shared_disk.explain(*entry, shared_disk.describe(str(file))) is None
+
+
+def test_submit_finds_typing_errors_and_only_warns_of_what_a_node_may_have(distsim_says, monkeypatch):
+    def submit(job, *flags):
+        return distsim_says("submit", job, "--n", 5, "--slurm", "-N 2 --mem 1G", *flags)
+
+    submitted = []
+    monkeypatch.setattr(slurm_commands, "locate", lambda command: command)
+    monkeypatch.setattr(slurm_commands, "call", lambda *words, **_: submitted.append(words) or "7\n")
+    write(Path("broken.py"), "def day(rng:"), write(Path("on_gpu.py"), "import only_on_the_nodes")
+    write(Path("program.toml"), '[experiment]\ncommand = "only-on-the-nodes {seed}"')
+    job = "batch_model.py:day"
+    for words in (
+        ["batch_model.py:dya"],
+        ["broken.py:day"],
+        [job, "--set", "x=1"],
+        [job, "--resume", "none"],
+    ):
+        assert submit(*words)[0] == 2 and not submitted
+    for job in ("on_gpu.py:day", "program.toml"):
+        exit_code, said = submit(job)
+        assert exit_code == 0 and "if its nodes are like this machine" in said
+    assert submitted[0][:3] == ("sbatch", "-N2", "--mem=1G")  # there they outrank SBATCH_ variables
+    files = records.read(Path("distsim-jobs/7.json")).files
+    assert not records.edit_warnings(files)
+    write(Path("program.toml"), "edited")
+    assert "program.toml was edited after" in records.edit_warnings(files)[0]
+
+
+def test_a_busy_controller_is_asked_again(slurm, monkeypatch):
+    monkeypatch.setattr(requeueing, "_RETRY_SECONDS", 0.01)
+    slurm.outages = 3
+    assert slurm.attempt(signal.SIGUSR1) == "requeued" and len(slurm.requests) == 4

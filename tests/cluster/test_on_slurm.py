@@ -139,7 +139,7 @@ def check(job, job_file="job.toml", *flags, starts=1, run=None, in_flight=0):
 def test_the_first_commands_of_the_page(slurm):
     done = call(["bash", "-ec", COMMANDS])
     job = done.stdout.split()[0]
-    assert f"Ray is running on 2 nodes of Slurm job {job}, with 4 cores." in done.stdout
+    assert f"Running on 2 nodes of Slurm job {job}, with 4 cores." in done.stdout
     assert state(job) == "succeeded" and "Stored as" in command("status", job).stderr
     check(job)
 
@@ -249,7 +249,7 @@ def test_the_tasks_of_an_array_share_a_store(slurm, folder):
 
 def test_one_node_needs_no_ray(slurm):
     job = submit("job.toml", "-N1 -n2")
-    assert "Ray" not in follow(job)
+    assert "Running on 1 node of" in follow(job)
     result = distsim.load("results")
     assert "2 processes" in result._rows("runs")[0]["executor"] and not result.warnings
 

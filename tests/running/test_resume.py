@@ -1,5 +1,6 @@
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from scipy.interpolate import CubicSpline
 from support import DISTSIM, bits, command, interrupt_after_outcomes, until, warned, write
 
 import distsim
-from distsim import InputError, Replications
+from distsim import InputError, Replications, cli
 
 
 def observed(out):
@@ -272,12 +273,22 @@ def test_a_call_without_a_name_prefers_a_run_without_one(tmp_path):
     assert distsim.run(uniform, resume=True, **options).run_id == plain.run_id
 
 
-def test_tasks_of_an_array_that_have_no_name_keep_apart(tmp_path, monkeypatch):
-    def task(number, **options):
-        monkeypatch.setenv("SLURM_JOB_ID", "7"), monkeypatch.setenv("SLURM_ARRAY_TASK_ID", str(number))
-        return distsim.run(uniform, n=50, workers=1, out=tmp_path, resume=True, **options).run_id
+@pytest.mark.parametrize("source", ["Python", "a job file"])
+def test_tasks_of_an_array_that_have_no_names_keep_apart(source, tmp_path, monkeypatch, capsys):
+    write(tmp_path / "array_model.py", "def day(rng): return rng.random()")
+    job = write(tmp_path / "job.toml", '[experiment]\nmodel = "array_model.py:day"')
 
-    before = distsim.run(uniform, n=20, seed=2, workers=1, out=tmp_path).run_id
-    ids = [task(1, seed=1), task(2, seed=2), task(3), task(4)]
-    assert len(set(ids)) == 4 and ids[1] == before
-    assert [task(number) for number in (1, 2, 3, 4)] == ids
+    def run(task, **options):
+        monkeypatch.setenv("SLURM_JOB_ID", "7"), monkeypatch.setenv("SLURM_ARRAY_TASK_ID", str(task))
+        options |= {"n": 50, "workers": 1, "out": tmp_path / "out"}
+        if source == "Python":
+            return distsim.run(uniform, resume=True, **options).run_id
+        cli.main(["run", str(job), "--resume", *(f"--{key}={value}" for key, value in options.items())])
+        return re.search(r"Stored as (\S+)", capsys.readouterr().err)[1]
+
+    outside = run("", seed=2)
+    ids = [run(1), run(2, seed=2), run(3, seed=3), run(4)]
+    assert len(set(ids)) == 4 and ids[1] == outside
+    assert [run(task) for task in (1, 2, 3, 4)] == ids
+    assert run(1, name="all") == run(2, name="all")
+    assert warned(distsim.load(tmp_path / "out", "all"), "Another task of a job array")

@@ -20,7 +20,7 @@ _REFUSED_OPTIONS = {
     "own script that gives each task its --name and --seed.",
     r"-D|--chd": "The job runs in the current folder. Change to the other one, and submit from there.",
     r"-W|--wait$": "Submit without it, and then wait with `distsim logs --follow`.",
-    r"--wr|--test": "Leave it out, since distsim writes the script and submits it.",
+    r"--wr|--test|-h|--he|--usa|-V|--vers": "Leave it out, since distsim writes the script and submits it.",
     r"--sig(?!\w*[= ]B:(SIG)?USR1\b)": "The job stores its work before the time limit by itself. To choose "
     "when, the only form is --signal=B:USR1@SECONDS.",
 }
@@ -48,6 +48,8 @@ fi
 # If the job ends before its rule is met, it prints this command with --resume.
 export {variable}={typed_words}
 
+# A warning of the time limit must not kill Python before it has started.
+trap '' USR1
 # With exec, Slurm's signals reach distsim, which then stores its work.
 exec "$python" -P -m distsim {words}
 """
@@ -75,6 +77,14 @@ def split_options(text: str) -> list[list[str]]:
             if re.match(pattern, " ".join(option)):
                 raise InputError(f"--slurm cannot take {option[0]}. {advice}")
     return options
+
+
+def as_arguments(options: list[list[str]]) -> list[str]:
+    """Return the options for sbatch's command line, where they outrank any SBATCH_ variables.
+
+    Each is joined with its value, which sbatch could otherwise take for the name of a script.
+    """
+    return [("=" if option[0].startswith("--") else "").join(option) for option in options]
 
 
 def compose(name: str, options: list[list[str]], run_words: list[str], typed_words: list[str]) -> str:

@@ -10,7 +10,9 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
+from distsim.engine.executors import shared_disk
 from distsim.errors import InputError
+from distsim.inputs.jobs import Job
 from distsim.models.programs.input_files import BATCH_JOBS_FOLDER
 
 FOLDER = BATCH_JOBS_FOLDER
@@ -28,6 +30,7 @@ class JobRecord:
     name: str
     script: str  # tells this job from another to which Slurm has given the same id
     out: str = ""
+    files: dict[str, str] = field(default_factory=dict)  # the job's files as they were submitted
     logs: list[str] = field(default_factory=list)  # the files of its output and of its errors
     has_started: bool = False
     idle_attempts: int = 0  # the latest attempts in a row in which no call finished
@@ -79,3 +82,18 @@ def write_file(file: Path, text: str) -> None:
 def file_of(folder: Path, job_id: str) -> Path:
     """Return the path of a job's record."""
     return folder / f"{job_id}.json"
+
+
+def describe_files(job: Job, target: str) -> dict[str, str]:
+    """Return a description of the job file ``target`` and of each file that it names, by their paths."""
+    paths = [Path(target), *(job.folder / name for name in job.named_files())]
+    return {os.path.abspath(path): shared_disk.describe(str(path)) for path in paths if os.path.isfile(path)}
+
+
+def edit_warnings(submitted: dict[str, str]) -> list[str]:
+    """Return a warning for each file that no longer is as ``describe_files`` found it."""
+    return [
+        f"{path} was edited after the job was submitted, and the job has used the new version."
+        for path, description in submitted.items()
+        if shared_disk.describe(path) != description
+    ]

@@ -12,6 +12,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from math import inf
 from types import FrameType
 
@@ -25,11 +26,13 @@ from distsim.engine.executors.slurm_commands import SlurmJob
 from distsim.errors import ClusterError, InputError
 from distsim.inputs import checks
 from distsim.running.continuation import Continuation, OpenedRun
+from distsim.running.options import RunOptions
 
 # The run ends this long before the limit, or this share of a short limit before it. Storing takes seconds.
 _MARGIN_SECONDS, _MARGIN_SHARE = 60.0, 1 / 4
 _POLL_SECONDS = 300.0  # a limit seldom changes, and sites ask that jobs seldom query the controller
 _RETRY_SECONDS = 2.0  # between two questions, if the first fails; Slurm kills a job 30 s after SIGTERM
+_REQUEUE_SECONDS = 120.0  # for a busy controller to answer; by then the time limit has passed
 _MAX_IDLE_ATTEMPTS = 2  # in a row without a finished call; a single one may only have had a slow start
 _OUTCOMES = {0: records.SUCCEEDED, cli.EXIT_SHORT_OF_TOLERANCE: records.SHORT}
 
@@ -61,11 +64,16 @@ class JobAttempt:
             return record
         return JobRecord(self._job_id, name, job.script if job else "")
 
-    def begin(self, name: str, out: str) -> Continuation:
-        """Record the run's name and store, and return what links the run to the earlier attempts."""
-        self._record.name, self._record.out = name, out
+    def edit_warnings(self) -> list[str]:
+        """Return a warning for each of the job's files that has been edited since it was submitted."""
+        return records.edit_warnings(self._record.files)
+
+    def begin(self, options: RunOptions, default_name: str) -> RunOptions:
+        """Record the run's name and store, and return its options as those of an attempt."""
+        self._record.name, self._record.out = options.name or default_name, options.out
         records.write(self._folder, self._record)
-        return self._continuation
+        placement = replace(options.placement, keeps_driver_free=True)
+        return replace(options, continuation=self._continuation, placement=placement)
 
     def carry_out(self, run: Callable[[], int]) -> int:
         """Call ``run``, requeue the job if Slurm has cut that short, and return the exit code."""
@@ -163,7 +171,7 @@ class JobAttempt:
             )
         if self._restarts >= self._max_requeues:
             return self._give_up(self._used_up())
-        return self._requeue(is_running=job is None or job.state == "RUNNING")
+        return self._requeue(job)
 
     def _cause_of_interruption(self, job: SlurmJob | None) -> str | None:
         """Return how Slurm has cut the attempt short, as a clause, or None if a person has."""
@@ -175,25 +183,30 @@ class JobAttempt:
             return "is near its time limit"
         return None
 
-    def _requeue(self, is_running: bool) -> int:
-        """Ask Slurm to requeue the job, and check that it has."""
+    def _requeue(self, job: SlurmJob | None) -> int:
+        """Ask Slurm to requeue the job, until it has or has refused. ``job`` is its latest answer."""
         self._end(records.REQUEUED, cli.EXIT_INTERRUPTED)  # first, since Slurm will end this process
-        # Slurm would revive a job that has just been cancelled, unless it is told "Incomplete".
-        condition = ["Incomplete"] if is_running else []
-        complaint = "Slurm gave no reason"
-        try:
-            slurm_commands.call("scontrol", "requeue", *condition, self._job_id)
-        except ClusterError as error:
-            complaint = str(error)
-        job = self._ask_slurm()
-        if job is None or job.restarts > self._restarts:
-            print_message(
-                f"Its work is stored, and it is requeued ({self._restarts + 1} of {self._max_requeues})."
-            )
-            return cli.EXIT_INTERRUPTED
-        if is_running and job.state != "RUNNING":
-            return self._end(records.STOPPED, cli.EXIT_INTERRUPTED)
-        return self._give_up(f"It could not be requeued ({complaint}). Your site may not allow that.")
+        deadline = time.monotonic() + _REQUEUE_SECONDS
+        while True:
+            # Slurm would revive a job that has just been cancelled, unless it is told "Incomplete".
+            condition = ["Incomplete"] if job is None or job.state == "RUNNING" else []
+            complaint = ""
+            try:
+                slurm_commands.call("scontrol", "requeue", *condition, self._job_id)
+            except ClusterError as error:
+                complaint = str(error)
+            job = self._ask_slurm()
+            is_requeued = job.restarts > self._restarts if job else not complaint
+            if is_requeued:
+                count = f"{self._restarts + 1} of {self._max_requeues}"
+                print_message(f"Its work is stored, and it is requeued ({count}).")
+                return cli.EXIT_INTERRUPTED
+            if job and self._cause_of_interruption(job) is None:
+                return self._end(records.STOPPED, cli.EXIT_INTERRUPTED)
+            is_refused = complaint and not slurm_commands.is_outage(complaint)
+            if is_refused or time.monotonic() > deadline:
+                return self._give_up(f"Slurm did not requeue it. {complaint}".strip())
+            time.sleep(_RETRY_SECONDS)
 
     def _used_up(self) -> str:
         return f"The job may not be requeued again, since --requeues is {self._max_requeues}."
@@ -206,6 +219,8 @@ class JobAttempt:
     def _end(self, outcome: str, exit_code: int) -> int:
         """Record how the attempt has ended, say how to go on if no attempt follows, and return the code."""
         record = self._record
+        if not self._continuation.is_stored:
+            record.resume_command = ""
         if outcome in (records.STOPPED, records.UNFINISHED) and record.resume_command:
             print_message(f"To go on: {record.resume_command}")
         record.outcome, record.exit_code = outcome, exit_code

@@ -8,7 +8,6 @@ import codecs
 import os
 import re
 import secrets
-import shutil
 import time
 from argparse import Namespace
 from contextlib import suppress
@@ -16,17 +15,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from distsim import cli, kinds
-from distsim.cli import arguments, building, output, running
-from distsim.cli.slurm import batch_script, records
+from distsim import cli
+from distsim.cli import arguments, output, running
+from distsim.cli.slurm import batch_script, checking, records
 from distsim.cli.slurm.records import JobRecord
 from distsim.engine.executors import allocation, slurm_commands
 from distsim.engine.executors.slurm_commands import SlurmJob
 from distsim.errors import ClusterError, InputError
-from distsim.inputs import checks, jobs, text_files
+from distsim.inputs import checks, jobs
 from distsim.results import text
-from distsim.running.options import NO_STOPPING_RULE, RunOptions
-from distsim.store import writing
 
 _OWN_FLAGS = ("--slurm", "--address", "--requeues")  # `submit` does not pass these on as they are
 _LOG_POLL_SECONDS = 1.0  # short enough that a person notices no delay
@@ -86,17 +83,20 @@ def submit(args: Namespace) -> int:
     requeues = checks.count("--requeues", arguments.REQUEUES if args.requeues is None else args.requeues, 0)
     sbatch_options = batch_script.split_options(args.slurm or "")
     slurm_commands.locate("sbatch")
-    run_options = _check_job(args)
+    job = jobs.read(args.job)
+    run_options = checking.check_job(job, args)
     name, out = run_options.name or args.job, run_options.out
     flags = [word for word in arguments.without_flags(args.argv[1:], *_OWN_FLAGS) if word != "--json"]
     words = ["run", "--address", allocation.ADDRESS, "--requeues", str(requeues), *flags]
     folder = records.folder_here()
     script = folder / f"{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}.sh"
     records.write_file(script, batch_script.compose(name, sbatch_options, words, args.argv))
-    job_id, _, cluster = _call_sbatch(script).partition(";")
+    job_id, _, cluster = _call_sbatch(script, sbatch_options).partition(";")
     existing = records.read(records.file_of(folder, job_id))
     if not (existing and existing.script == str(script)):  # the job may have begun already
-        records.write(folder, JobRecord(job_id, name, str(script), out))
+        records.write(
+            folder, JobRecord(job_id, name, str(script), out, records.describe_files(job, args.job))
+        )
 
     if args.json:
         output.print_json({"id": job_id, "out": out, "script": str(script)})
@@ -110,25 +110,6 @@ def submit(args: Namespace) -> int:
     return 0
 
 
-def _check_job(args: Namespace) -> RunOptions:
-    """Return the run's options, after every check that needs none of the user's code.
-
-    An error now saves a wait in the queue. The code itself may need what only the compute nodes have.
-    """
-    job = jobs.read(args.job)
-    (kind, keywords), *_ = [building.check_experiment_table(table) for table in job.experiments.values()]
-    for file in job.named_files():
-        text_files.require_file(job.folder / file)
-    run_options = running.parsed_options(job, args)
-    # Anything but plain replications may end by itself, which only its code can tell.
-    is_plain = kind is kinds.find(kinds.DEFAULT) and keywords.keys() <= {"model", "params"}
-    has_rule = run_options.rule.has_limit or run_options.rule.sequential or run_options.resume
-    if is_plain and not (has_rule or job.select or job.study):
-        raise InputError(NO_STOPPING_RULE)
-    writing.open_folder(run_options.out)
-    return run_options
-
-
 def _warn_if_it_cannot_start(job_id: str) -> None:
     """Warn of a job that asks for more than its partition allows. Many sites accept one, and let it wait."""
     with suppress(ClusterError):
@@ -140,15 +121,16 @@ def _warn_if_it_cannot_start(job_id: str) -> None:
             )
 
 
-def _call_sbatch(script: Path) -> str:
+def _call_sbatch(script: Path, options: list[list[str]]) -> str:
     """Submit the script, and return the job's id, with ";" and its cluster if that is not the local one."""
     environment = dict(os.environ)
     if allocation.job_id():
         environment = {name: value for name, value in environment.items() if not _OF_A_JOB.match(name)}
     try:
-        answer = slurm_commands.call("sbatch", "--parsable", str(script), environment=environment)
+        words = [*batch_script.as_arguments(options), "--parsable", str(script)]
+        answer = slurm_commands.call("sbatch", *words, environment=environment)
     except ClusterError as error:
-        if re.search("controller|configuration source|no answer|Socket timed out", str(error)):
+        if slurm_commands.is_outage(str(error)):
             raise
         script.unlink()
         raise InputError(f"Slurm refused the job. Change the options in --slurm.\n{error}") from None
@@ -162,7 +144,7 @@ def _call_sbatch(script: Path) -> str:
 def has_jobs_elsewhere() -> bool:
     """Return whether Slurm knows a job that was submitted from any folder."""
     with suppress(ClusterError):
-        return bool(shutil.which("squeue") and _all_jobs())
+        return bool(_all_jobs())
     return False
 
 
@@ -203,18 +185,22 @@ def _latest_news(job: SubmittedJob) -> str:
     """Return why a job waits, or why it has left no word of its end, or else the last line of its log."""
     record = job.record
     if job.in_slurm and job.state == "pending":
-        return f"Job {record.id} is waiting to start (Slurm's reason: {job.in_slurm.reason})."
+        reason = "" if job.in_slurm.reason == "None" else f" (Slurm's reason: {job.in_slurm.reason})"
+        return f"Job {record.id} is waiting to start{reason}."
+    going_on = f" To go on: {record.resume_command}" if record.resume_command else ""
+    if job.state == records.STOPPED:
+        return f"Job {record.id} was cancelled.{going_on}"
     if job.has_ended_abruptly and record.has_started:
-        going_on = f" To go on: {record.resume_command}" if record.resume_command else ""
-        return f"Job {record.id} was ended from outside, as by scancel or for want of memory.{going_on}"
+        in_slurm = f" Slurm calls it {job.in_slurm.state}." if job.in_slurm else ""
+        return f"Job {record.id} was killed, or cancelled while it waited.{in_slurm}{going_on}"
     with suppress(OSError), job.log_files[-1].open("rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - _LAST_LINE_BYTES, 0))
         return log.read().decode(errors="replace").strip().rpartition("\n")[2]
-    if not job.has_ended_abruptly or job.state == records.STOPPED:
+    if not job.has_ended_abruptly:
         return f"Job {record.id} has no log."
     return (
         f"Job {record.id} has ended without a log. Unless it was cancelled, its node cannot see the folder "
-        f"{job.folder.parent}, or the one that --output names. Use a file system that all the nodes share."
+        f"{job.folder.parent}, or one that --output names. It must exist, on a disk that all the nodes share."
     )
 
 
@@ -278,11 +264,13 @@ def stop(args: Namespace) -> int:
     if job_id is None:
         return 0
     job = active[job_id]
-    with suppress(ClusterError):  # or a preemption at this very moment could revive it
-        slurm_commands.call("scontrol", "update", f"JobId={job_id}", "Requeue=0")
+    if not args.id and job.folder != records.folder_here():
+        raise InputError(f"Job {job_id} is from the folder {job.folder.parent}. To stop it, give its id.")
     deadline = time.monotonic() + _SECONDS_TO_STOP
-    slurm_commands.call("scancel", job_id)
     while (job := job.refreshed()).is_active:
+        # A job that was being preempted ignores scancel and is requeued, so that is repeated.
+        if job.in_slurm and job.in_slurm.state != "COMPLETING":
+            slurm_commands.call("scancel", "--quiet", job_id)
         if time.monotonic() > deadline:
             raise ClusterError(f"{job_id} was told to stop, but has not yet. Watch it with `distsim status`.")
         time.sleep(_LOG_POLL_SECONDS)

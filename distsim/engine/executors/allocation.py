@@ -6,7 +6,7 @@ An *allocation* is the set of nodes, cores and memory of one Slurm job. A *step*
 import os
 import re
 
-from distsim.errors import InputError
+from distsim.errors import InputError, tell
 
 ADDRESS = "slurm"  # the value of the option `address` that asks for the whole allocation
 
@@ -42,6 +42,11 @@ def check_can_be_used() -> None:
 def is_this_node_alone() -> bool:
     """Return whether the allocation is one node, and this process is on it. After salloc it may not be."""
     return (variable("JOB_NUM_NODES") or 1) == 1 and cores_on_node() is not None
+
+
+def announce(nodes: str, cores: int) -> None:
+    """Say what a run has to work with, since a job that asks for no cores gets one on each node."""
+    tell(f"Running on {nodes} of Slurm job {job_id()}, with {cores:,} core{'s' * (cores > 1)}.")
 
 
 def cores_on_node() -> int | None:

@@ -37,6 +37,8 @@ class Placement:
     memory: float = 0.0
     pip: tuple[str, ...] = ()  # packages for Ray to install on the workers
     folder: Path | None = None  # the user's code and data
+    # A call that holds the GIL delays the driver's handling of a signal, which a batch job cannot afford.
+    keeps_driver_free: bool = False
 
 
 class CompletedTask(NamedTuple):

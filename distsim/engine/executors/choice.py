@@ -26,6 +26,7 @@ def choose(placement: Placement, workload: Workload) -> Executor:
         allocation.check_can_be_used()
         if allocation.is_this_node_alone():
             address, local_cores = None, allocation.cores_on_node() or local_cores
+            allocation.announce("1 node", local_cores)
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(
@@ -41,9 +42,11 @@ def choose(placement: Placement, workload: Workload) -> Executor:
         return RayExecutor(placement, address or "local", workload, local_cores)
     count = _local_worker_count(placement, local_cores)
     # A process has one current folder, so calls that change it stay out of the user's.
-    if not stoppable or (workload.workspace and workload.workspace.python_files is not None):
+    changes_folder = workload.workspace and workload.workspace.python_files is not None
+    releases_gil = all(sampler.threads for sampler in samplers)
+    if not stoppable or changes_folder or (placement.keeps_driver_free and not releases_gil):
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
-    if all(sampler.threads for sampler in samplers) or (count == 1 and not workload.timed):
+    if releases_gil or (count == 1 and not workload.timed):
         return ThreadExecutor(count)
     return PromotingExecutor(workload, count, placement.cpus)
 

@@ -43,7 +43,8 @@ _LINE = re.compile(
 _LINES_KEPT = 12  # of each node's output, for a message; enough for the end of a traceback
 # The run begins without a node that is this much later than the first. It may still join.
 _LATE_SECONDS = 45.0
-_END_SECONDS = 10.0  # for the nodes to clean up; Slurm itself allows a job 30 s after SIGTERM
+# The nodes get this long to clean up, and srun then this long to kill them. Slurm itself allows a job 30 s.
+_END_SECONDS, _KILL_SECONDS = 8.0, 2.0
 
 
 class SlurmCluster:
@@ -67,7 +68,8 @@ class SlurmCluster:
         self._bytes_read = 0
         self._is_up = False
         self._give_up_at, self._go_on_at = time.monotonic() + ray_node.START_SECONDS, inf
-        instructions = {"files": shared_disk.expectations(paths), "environment": ray_node.ENVIRONMENT}
+        self._files = shared_disk.expectations(paths)
+        instructions = {"files": self._files, "environment": ray_node.ENVIRONMENT}
         counts = [f"--nodes={self._node_count}", f"--ntasks={self._node_count}"]
         srun = [slurm_commands.locate("srun"), *counts, *_SRUN_FLAGS]
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  (it is closed with the cluster)
@@ -107,7 +109,9 @@ class SlurmCluster:
                 self._send(self._head_address)
         elif self._have_enough_answered(self._cores):
             self._is_up = True
-            self._announce()
+            joined = len(self._cores)
+            nodes = f"{joined} of {self._node_count}" if joined < self._node_count else str(joined)
+            allocation.announce(f"{nodes} node{'s' * (self._node_count > 1)}", sum(self._cores.values()))
         return None
 
     def _have_enough_answered(self, answers: dict[int, str] | dict[int, int]) -> bool:
@@ -119,15 +123,6 @@ class SlurmCluster:
             return False
         self._go_on_at = inf
         return True
-
-    def _announce(self) -> None:
-        """Say what the run has to work with, since a job that names no cores gets one on each node."""
-        nodes, cores = len(self._cores), sum(self._cores.values())
-        share = f"{nodes} of {self._node_count}" if nodes < self._node_count else str(nodes)
-        tell(
-            f"Ray is running on {share} node{'s' * (self._node_count > 1)} of Slurm job "
-            f"{allocation.job_id()}, with {cores:,} core{'s' * (cores > 1)}."
-        )
 
     def _read_output(self) -> None:
         """Handle the whole lines that srun and the nodes have printed since the last call."""
@@ -152,6 +147,13 @@ class SlurmCluster:
             self._routes[task] = detail
         elif event == "joined":
             self._cores[task] = int(detail)
+        elif event == "differs":
+            number, _, on_node = detail.partition(" ")
+            if difference := shared_disk.explain(*self._files[int(number)], on_node):
+                raise ClusterError(
+                    f"Node {node} {difference}. Keep the model and its data on a file system that all the "
+                    "nodes share, and start the run there."
+                )
         elif task not in self._exited:
             self._exited.add(task)
             was_killed = event == "exited" and (detail == "0" or int(detail) > 128)
@@ -179,9 +181,9 @@ class SlurmCluster:
             return
         assert self._srun.stdin is not None
         self._sender.submit(self._srun.stdin.close)
-        for hasten in (self._srun.terminate, self._srun.kill):
+        for seconds, hasten in ((_END_SECONDS, self._srun.terminate), (_KILL_SECONDS, self._srun.kill)):
             with suppress(subprocess.TimeoutExpired):
-                self._srun.wait(_END_SECONDS)
+                self._srun.wait(seconds)
             hasten()  # this does nothing once srun has ended
         self._srun.wait()
         self._sender.shutdown()
@@ -192,12 +194,16 @@ class SlurmCluster:
 
 def _node_count() -> int:
     """Return how many nodes the job has now. Slurm's variable still counts any that have been lost."""
-    job = slurm_commands.find_job(str(allocation.job_id()))
+    at_start = allocation.variable("JOB_NUM_NODES") or 1
+    try:
+        job = slurm_commands.find_job(str(allocation.job_id()))
+    except ClusterError:
+        return at_start  # srun has more patience with a busy controller
     if job is None or not job.is_active:
         raise ClusterError(
             f"Slurm job {allocation.job_id()}, which SLURM_JOB_ID names, has ended. Get a new allocation."
         )
-    return job.nodes or allocation.variable("JOB_NUM_NODES") or 1
+    return job.nodes or at_start
 
 
 def _step_environment() -> dict[str, str]:
@@ -215,11 +221,6 @@ def _head_host(routes: dict[int, str]) -> str:
 
 def _explain(node: str, event: str, detail: str) -> str:
     """Return why a node could not join the cluster, and what to do about it."""
-    if event == "differs":
-        return (
-            f"Node {node} {detail}. Keep the model and its data on a file system that all the nodes share, "
-            "and start the run there."
-        )
     if event == "unreachable":
         return (
             f"Node {node} cannot reach Ray's head at {detail}. The nodes of a job must be able to connect to "

@@ -72,6 +72,11 @@ def call(command: str, *words: str, environment: Mapping[str, str] = os.environ)
     return os.fsdecode(done.stdout)
 
 
+def is_outage(complaint: str) -> bool:
+    """Return whether a command's complaint means that it got no answer, and not that it was refused."""
+    return bool(re.search("controller|configuration source|no answer|timed out|temporarily", complaint))
+
+
 def own_jobs() -> list[SlurmJob]:
     """Return all the user's jobs that Slurm knows, with a row for each task of an array."""
     return _query("--me", "--all")

@@ -14,6 +14,7 @@ import socket
 import sys
 import time
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -22,7 +23,7 @@ from distsim.engine.executors import allocation, ray_node, shared_disk
 from distsim.models.programs import process_trees, watchdog
 
 REPORT = "distsim-node"
-_POLL_SECONDS = 1.0  # how soon a node whose Ray has died gives up; the head takes far longer to notice
+_POLL_SECONDS = 0.5  # how soon a node whose Ray has died gives up; the head takes far longer to notice
 _CONNECT_SECONDS = 30  # a firewall drops packets in silence, and an error is due within a minute
 _WATCHDOG_SECONDS = 5.0  # a judgement of the time to remove a program's folders, well within Slurm's 30 s
 
@@ -58,9 +59,9 @@ def _run(folder: Path) -> None:
     if not (line := sys.stdin.readline()):
         return
     instructions = json.loads(line)
-    if difference := shared_disk.first_difference(instructions["files"]):
-        _report("differs", difference)
-        return
+    for number, (path, expected) in enumerate(instructions["files"]):
+        if (description := shared_disk.describe(path)) != expected:
+            _report("differs", f"{number} {description}")  # the driver decides whether that matters
     # This is the address at which the node has just reached srun, and so can reach the head.
     _report("started", os.environ["SLURM_LAUNCH_NODE_IPADDR"])
     os.environ.update(instructions["environment"])
@@ -68,6 +69,15 @@ def _run(folder: Path) -> None:
     ray_node.load_ray()
     if not (head := sys.stdin.readline().strip()):
         return
+    # A start that SIGTERM has cut short can block for minutes, so this thread stays free to clean up.
+    running = ThreadPoolExecutor(1).submit(_join, folder, head)
+    while not select.select([sys.stdin], [], [], _POLL_SECONDS)[0]:
+        if running.done():
+            return running.result()
+
+
+def _join(folder: Path, head: str) -> None:
+    """Start Ray on this node, and return once it has died."""
     try:
         host = _own_address(head)
     except OSError as error:
@@ -77,8 +87,7 @@ def _run(folder: Path) -> None:
     node = ray_node.start_worker_node(folder, cores, host, head)
     _report("joined", cores)
     while node.remaining_processes_alive():
-        if select.select([sys.stdin], [], [], _POLL_SECONDS)[0]:
-            return
+        time.sleep(_POLL_SECONDS)
 
 
 def _own_address(head: str) -> str:

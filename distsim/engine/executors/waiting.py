@@ -1,5 +1,6 @@
 """Decide whether to wait when a cluster has no node for the run's tasks, and tell the user why."""
 
+from distsim.engine.executors import allocation
 from distsim.engine.executors.autoscaling import AutoscalerStatus, Resources
 from distsim.errors import ClusterError, tell
 
@@ -30,9 +31,12 @@ def check_tasks_can_fit(
     if is_hopeless:
         most = _describe({name: max(node.get(name, 0) for node in nodes) for name in needs})
         no_larger = ", and the autoscaler has no larger kind" if autoscaler.has_autoscaler else ""
+        cure = (
+            "give the job more on each node, with -c or --mem" if allocation.job_id() else "add such a node"
+        )
         raise ClusterError(
             f"No node can offer the resources that each task asks for ({_describe(needs)}); the most on any "
-            f"node is {most}{no_larger}. Ask for less in `resources`, or add such a node."
+            f"node is {most}{no_larger}. Ask for less in `resources`, or {cure}."
         )
 
 

@@ -196,7 +196,9 @@ def _find_executable(command: CommandDescription) -> InstalledFile | None:
             advice = f"For the file in {command.base}, write ./{word}, or put its interpreter before it."
         elif " " in word:
             advice = "In a list, give each word of the command as an item of its own."
-        raise InputError(f"The program {word!r} was not found on the PATH. {advice}")
+        error = InputError(f"The program {word!r} was not found on the PATH. {advice}")
+        error._may_depend_on_machine = True
+        raise error
     path = Path(os.path.normpath(command.base / word))
     if not os.path.isfile(path):
         similar = (
