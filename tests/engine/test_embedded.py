@@ -10,6 +10,7 @@ import pytest
 from support import alive, call, script, until, write
 
 import distsim
+from distsim.engine.executors.embedded import EmbeddedRay
 
 pytestmark = pytest.mark.slow
 
@@ -134,3 +135,19 @@ def test_when_another_program_fills_the_memory(tmp_path):
     last = log.read_text().splitlines()[-1]
     assert last.startswith(str(distsim.run(lambda rng: rng.random(), n=20_000, seed=1).estimate))
     assert "short of memory" in last
+
+
+def test_a_node_may_take_longer_to_start_than_ray_allows():
+    head = EmbeddedRay(1)
+    try:
+        family = psutil.Process(head._process.pid).children
+        (raylet,) = until(lambda: [process for process in family() if process.name() == "raylet"])
+        raylet.suspend()
+        time.sleep(33)
+        was_starting = head.address() is None
+        raylet.resume()
+        assert until(head.address)
+    finally:
+        head.close()
+    if not was_starting:
+        pytest.skip("the node was up before it could be suspended")

@@ -94,9 +94,8 @@ def submit(args: Namespace) -> int:
     job_id, _, cluster = _call_sbatch(script, sbatch_options).partition(";")
     existing = records.read(records.file_of(folder, job_id))
     if not (existing and existing.script == str(script)):  # the job may have begun already
-        records.write(
-            folder, JobRecord(job_id, name, str(script), out, records.describe_files(job, args.job))
-        )
+        files = records.describe_files(job, args.job)
+        records.write(folder, JobRecord(job_id, name, str(script), out, files))
 
     if args.json:
         output.print_json({"id": job_id, "out": out, "script": str(script)})
@@ -162,9 +161,7 @@ def _all_jobs() -> list[SubmittedJob]:
             if not (record and record.script == job.script):  # it was given to sbatch by hand, and waits
                 record = JobRecord(job.id, script.name, job.script)
             by_id[job.id] = SubmittedJob(script.parent, record, job)
-    return [
-        by_id[job_id] for job_id in sorted(by_id, key=lambda job_id: [*map(int, re.findall(r"\d+", job_id))])
-    ]
+    return sorted(by_id.values(), key=lambda job: [*map(int, re.findall(r"\d+", job.record.id))])
 
 
 def _chosen_jobs(job_id: str | None) -> list[SubmittedJob]:

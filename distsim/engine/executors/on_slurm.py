@@ -37,9 +37,8 @@ _TASK_VARIABLES = re.compile(
 # and Ray is shielded from the signals with which Slurm can be asked to announce a time limit.
 _WRAPPER = f'trap : TERM; trap "" USR1 USR2; "$@"; echo "{slurm_node.REPORT} $SLURMD_NODENAME exited $?"'
 _CANNOT_EXECUTE = ("126", "127")  # a shell's exit codes for a program that it cannot find or start
-_LINE = re.compile(
-    rf" *(\d+): (?:{slurm_node.REPORT} (\S+) (\w+) ?)?(.*)"
-)  # srun puts the task's number first
+# A line from a node, which srun begins with the task's number. If it is a report, a name and an event follow.
+_LINE = re.compile(rf" *(\d+): (?:{slurm_node.REPORT} (\S+) (\w+) ?)?(.*)")
 _LINES_KEPT = 12  # of each node's output, for a message; enough for the end of a traceback
 # The run begins without a node that is this much later than the first. It may still join.
 _LATE_SECONDS = 45.0
