@@ -66,7 +66,10 @@ class Slurm:
         host = socket.gethostname().partition(".")[0]
         places = {"host": host, "first": first, "second": second, "port": 2681 + is_cabled}
         self.configuration.write_text(_CONFIGURATION.format(home=self.home, **places))
-        self._environment = os.environ | {"SLURM_CONF": str(self.configuration)}
+
+    @property
+    def _environment(self):
+        return os.environ | {"SLURM_CONF": str(self.configuration)}
 
     def _start(self, name, *words):
         with (self.home / f"{name}.log").open("w") as log:
