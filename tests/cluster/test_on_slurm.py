@@ -203,6 +203,11 @@ def test_stop_and_scancel_are_for_good_and_the_printed_command_goes_on(slurm, fo
     wait_for_calls(stopped, 1), wait_for_calls(cancelled, 1)
     assert "JobHeldUser" in command("status", waiting).stderr
     assert "Several jobs" in command("stop", status=2).stderr
+    for process in job_processes(cancelled):  # Slurm's signal may reach the head's node first
+        with suppress(psutil.Error):
+            if process.name() == "raylet" and "SLURM_STEP_ID" not in process.environ():
+                process.terminate()
+    wait_for_calls(cancelled, 2)
     slurm.ask("scancel", cancelled)
     command("stop", waiting, cwd="/")  # Slurm says where the job's folder is
     advice = command("stop", stopped).stderr

@@ -24,7 +24,7 @@ _LEAVING_SECONDS, _LAST_SECONDS = 8.0, 65.0
 _FOR_EVER = str(2**30)  # seconds, as the value of one of Ray's timeouts
 # The run explains these warnings itself. Ray prints the first even while a node for the tasks is booting.
 _EXPLAINED = ("infeasible resource requests", "memory pressure")
-_EXPLAINED_IF_EMBEDDED = ("has been marked dead", "Raylet is terminated")
+_EXPLAINED_IF_EMBEDDED = ("has been marked dead", "Raylet is terminated", "A worker died or was killed")
 
 
 @contextmanager

@@ -6,6 +6,7 @@ input closes, which also happens if the driver is killed.
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from distsim.engine.executors import ray_node
+from distsim.engine.executors import allocation, ray_node
 from distsim.errors import ClusterError
 from distsim.models.programs.process_trees import IN_OWN_GROUP, end_trees
 
@@ -65,11 +66,17 @@ class EmbeddedRay:
 def serve() -> None:
     """Run Ray until standard input closes. This is the main function of the embedded Ray's process."""
     folder, cpus, host = Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3]
-    if host:
+    is_on_slurm = allocation.job_id() is not None
+    if is_on_slurm:
         ray_node.remove_if_killed(folder)
+        # Slurm sends SIGTERM to all of a job's processes. If the driver's node left the cluster at that, Ray
+        # would kill the driver before it had stored its run. Ray's daemons inherit this mask.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     try:
         (folder / "address.new").write_text(ray_node.start_head(folder, cpus, host or None))
         (folder / "address.new").rename(folder / "address")
+        if is_on_slurm:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # older threads do not have the mask
         with suppress(SystemExit):  # Ray raises it at SIGTERM
             sys.stdin.buffer.read()
     finally:

@@ -153,6 +153,8 @@ _on_ray = Worker()
 def _dying_at_sigterm() -> Iterator[None]:
     """Let SIGTERM kill the process. Ray's handler raises SystemExit, which would pass for the model's."""
     before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if hasattr(signal, "pthread_sigmask"):  # an embedded Ray on Slurm blocks it
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     try:
         yield
     finally:
