@@ -25,7 +25,7 @@ class Continuation:
     opened: OpenedRun | None  # None until an attempt has opened a run
     on_open: Callable[[OpenedRun], None]  # is called before anything of that run is stored
     has_new_work: bool = False  # is set at the end, if this attempt has finished any call of the model
-    is_stored: bool = True  # becomes False if the attempt has ended before it stored the run
+    has_unstored_run: bool = False  # whether this attempt has opened a run, and ended before it stored that
     _seconds_spent: float = 0.0  # by the earlier attempts
 
     def open(self, run_id: str, seconds: float) -> None:
@@ -33,11 +33,14 @@ class Continuation:
         if self.opened is None or self.opened.run_id != run_id:
             self.opened = OpenedRun(run_id, seconds)
             self.on_open(self.opened)
+        self.has_unstored_run = True  # until `close` says otherwise
         self._seconds_spent = seconds - self.opened.seconds
 
     def close(self, has_new_work: bool, is_stored: bool) -> None:
         """Note what the attempt has achieved."""
-        self.has_new_work, self.is_stored = has_new_work, is_stored
+        self.has_new_work = has_new_work
+        if is_stored:
+            self.has_unstored_run = False
 
     def seconds_left(self, limit: float) -> float:
         """Return this attempt's share of a limit on the time."""

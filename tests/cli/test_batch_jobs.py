@@ -18,6 +18,7 @@ from distsim import ClusterError, InputError, cli
 from distsim.cli.slurm import batch_script, records, requeueing
 from distsim.engine.executors import shared_disk, slurm_commands
 from distsim.engine.executors.slurm_commands import SlurmJob
+from distsim.running.resuming import ResumeCheck
 
 RUNNING = SlurmJob("7", "RUNNING", "None", 0, False, 3600, 3000, 1, "/job.sh")
 MODEL = """
@@ -256,3 +257,10 @@ def test_a_busy_controller_is_asked_again(slurm, monkeypatch):
     monkeypatch.setattr(requeueing, "_RETRY_SECONDS", 0.01)
     slurm.outages = 3
     assert slurm.attempt(signal.SIGUSR1) == "requeued" and len(slurm.requests) == 4
+
+
+def test_a_job_that_is_stopped_while_it_reopens_its_run_still_says_how_to_go_on(slurm, monkeypatch):
+    assert slurm.attempt(signal.SIGUSR1) == "requeued"
+    monkeypatch.setattr(ResumeCheck, "take_over", lambda *args: signal.raise_signal(signal.SIGTERM))
+    assert slurm.attempt(0, chance=0) == "stopped"
+    assert f"--resume {distsim.load('results').run_id}" in slurm.said

@@ -219,7 +219,7 @@ class JobAttempt:
     def _end(self, outcome: str, exit_code: int) -> int:
         """Record how the attempt has ended, say how to go on if no attempt follows, and return the code."""
         record = self._record
-        if not self._continuation.is_stored:
+        if self._continuation.has_unstored_run:
             record.resume_command = ""
         if outcome in (records.STOPPED, records.UNFINISHED) and record.resume_command:
             print_message(f"To go on: {record.resume_command}")
