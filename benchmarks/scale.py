@@ -17,7 +17,7 @@ import numpy as np
 
 import distsim
 from distsim.engine.driver import Driver
-from distsim.engine.executors import on_ray, relays
+from distsim.engine.executors import capacity, on_ray, relays
 from distsim.engine.executors.base import CompletedTask, Executor, Placement, run_task
 from distsim.engine.executors.shipping import Workload
 from distsim.engine.rule import StoppingRule
@@ -46,7 +46,7 @@ def measured() -> Costs:
     runner.start()
     task, executor = (
         runner.next_task(1, 1),
-        on_ray.RayExecutor(Placement(), "local", Workload([kernel], Snapshot())),
+        on_ray.RayExecutor(Placement(), "local", Workload([kernel], Snapshot()), capacity.cores()),
     )
 
     def each(clock):

@@ -106,9 +106,10 @@ def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str, is_
 
     add = parser.add_argument_group("where to run").add_argument
     add("--address", help=address_help)
+    requeues_help = "how often a Slurm job may be requeued to go on"
     if is_submit:
+        requeues_help += f" (default {REQUEUES})"
         add("--slurm", metavar="OPTIONS", help='submit to Slurm, with these options: "-N 4 -t 2:00:00"')
-    requeues_help = "how often a Slurm job may be requeued to go on" + f" (default {REQUEUES})" * is_submit
     add("--requeues", type=_number, metavar="K", help=requeues_help)
     add("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")
     resources_help = "cpus, gpus or memory for each task: memory=4GB"

@@ -39,9 +39,9 @@ def check_can_be_used() -> None:
         )
 
 
-def is_this_node_alone() -> bool:
-    """Return whether the allocation is one node, and this process is on it. After salloc it may not be."""
-    return (variable("JOB_NUM_NODES") or 1) == 1 and cores_on_node() is not None
+def cores_if_only_node() -> int | None:
+    """Return the job's cores if it has one node and this process is on it. After salloc it may not be."""
+    return cores_on_node() if (variable("JOB_NUM_NODES") or 1) == 1 else None
 
 
 def announce(nodes: str, cores: int) -> None:

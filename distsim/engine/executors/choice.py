@@ -15,20 +15,15 @@ def choose(placement: Placement, workload: Workload) -> Executor:
     """Return the lightest executor that can honour the options.
 
     An address, or anything else that needs Ray, gets Ray, but a Slurm allocation of one node needs none.
-    Models that release the GIL run on threads. Other Python models begin in this process, and move to worker
-    processes if the run proves long enough.
     """
-    workers, address, samplers = placement.workers, placement.address, workload.samplers
-    # Can this process enforce the timeout? Only a worker process can be stopped inside compiled code.
-    stoppable = not workload.timed or (guard.can_interrupt() and not any(s.compiled for s in samplers))
-    local_cores = cores()
+    address, allocated_cores = placement.address, None
     if address == allocation.ADDRESS:
         allocation.check_can_be_used()
-        if allocation.is_this_node_alone():
-            address, local_cores = None, allocation.cores_on_node() or local_cores
-            allocation.announce("1 node", local_cores)
-    if address is None and workers == 1:
-        if not stoppable:
+        if allocated_cores := allocation.cores_if_only_node():
+            address = None
+            allocation.announce("1 node", allocated_cores)
+    if address is None and placement.workers == 1:
+        if not _can_enforce_timeout_here(workload):
             raise InputError(
                 "With workers=1, timeout cannot stop a compiled model, or any model outside the main "
                 'thread. Add address="local", or leave workers out.'
@@ -36,19 +31,36 @@ def choose(placement: Placement, workload: Workload) -> Executor:
         return InlineExecutor()
     if placement.address is None:
         address = preset_address()
+    local_cores = allocated_cores or cores()
     if address or ray_is_up() or placement.pip or placement.gpus:
         from distsim.engine.executors.on_ray import RayExecutor
 
         return RayExecutor(placement, address or "local", workload, local_cores)
-    count = _local_worker_count(placement, local_cores)
+    return _choose_without_ray(placement, workload, _local_worker_count(placement, local_cores))
+
+
+def _choose_without_ray(placement: Placement, workload: Workload, count: int) -> Executor:
+    """Return an executor with ``count`` workers on this machine.
+
+    Models that release the GIL run on threads. Other Python models begin in this process, and move to worker
+    processes if the run proves long enough.
+    """
     # A process has one current folder, so calls that change it stay out of the user's.
     changes_folder = workload.workspace and workload.workspace.python_files is not None
-    releases_gil = all(sampler.threads for sampler in samplers)
-    if not stoppable or changes_folder or (placement.keeps_driver_free and not releases_gil):
+    releases_gil = all(sampler.threads for sampler in workload.samplers)
+    would_block_driver = placement.keeps_driver_free and not releases_gil
+    if changes_folder or would_block_driver or not _can_enforce_timeout_here(workload):
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
     if releases_gil or (count == 1 and not workload.timed):
         return ThreadExecutor(count)
     return PromotingExecutor(workload, count, placement.cpus)
+
+
+def _can_enforce_timeout_here(workload: Workload) -> bool:
+    """Return whether this process can stop a call in time. Only a worker can be stopped in compiled code."""
+    if not workload.timed:
+        return True
+    return guard.can_interrupt() and not any(sampler.compiled for sampler in workload.samplers)
 
 
 def _local_worker_count(placement: Placement, local_cores: int) -> int:

@@ -24,7 +24,12 @@ _LEAVING_SECONDS, _LAST_SECONDS = 8.0, 65.0
 _FOR_EVER = str(2**30)  # seconds, as the value of one of Ray's timeouts
 # The run explains these warnings itself. Ray prints the first even while a node for the tasks is booting.
 _EXPLAINED = ("infeasible resource requests", "memory pressure")
-_EXPLAINED_IF_EMBEDDED = ("has been marked dead", "Raylet is terminated", "A worker died or was killed")
+_EXPLAINED_IF_EMBEDDED = (
+    *_EXPLAINED,
+    "has been marked dead",
+    "Raylet is terminated",
+    "A worker died or was killed",
+)
 
 
 @contextmanager
@@ -112,7 +117,8 @@ def joined(address: str, is_embedded: bool) -> Iterator[None]:
         if is_embedded or (is_loopback and not _has_other_interfaces(address)):
             # Otherwise Ray would look up this machine's outward address, and put it in place of loopback.
             _override(settings, ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
-        _hide_warnings(settings, ray._private.worker, _EXPLAINED + _EXPLAINED_IF_EMBEDDED * is_embedded)
+        explained = _EXPLAINED_IF_EMBEDDED if is_embedded else _EXPLAINED
+        _hide_warnings(settings, ray._private.worker, explained)
         # Ray's handler would end the process at a SIGTERM that comes while it connects.
         _override(settings, ray._private.utils, "set_sigterm_handler", lambda handler: None)
         _init(ray, address)

@@ -16,7 +16,7 @@ import psutil
 
 from distsim.engine.executors import allocation, ray_node
 from distsim.errors import ClusterError
-from distsim.models.programs.process_trees import IN_OWN_GROUP, end_trees
+from distsim.models.programs.process_trees import IN_OWN_GROUP, end_trees, python_command
 
 
 class EmbeddedRay:
@@ -29,7 +29,7 @@ class EmbeddedRay:
         self._folder = ray_node.new_folder()
         with (self._folder / "head.log").open("wb") as log:
             self._process: subprocess.Popen[bytes] = subprocess.Popen(
-                [*ray_node.python_command(__name__), str(self._folder), str(cpus), host],
+                [*python_command(__name__, "serve"), str(self._folder), str(cpus), host],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

@@ -23,7 +23,6 @@ from distsim.engine.executors import (
     allocation,
     autoscaling,
     base,
-    capacity,
     connection,
     memory,
     relays,
@@ -99,8 +98,8 @@ class RayExecutor(Executor):
     slow_start_seconds = 30.0  # new nodes cost money, and no import takes this long
     min_slow_call_seconds = 0.05  # about 10 times what Ray takes to start a task and return its result
 
-    def __init__(self, placement: Placement, address: str, workload: Workload, local_cores: int = 0) -> None:
-        """Start on the connection. A local Ray gets ``local_cores``, by default all that may be used."""
+    def __init__(self, placement: Placement, address: str, workload: Workload, local_cores: int) -> None:
+        """Pack the model, and start the cluster if it is the run's own. A local Ray gets ``local_cores``."""
         super().__init__()
         self._placement, self._address = placement, address
         embedded = address == "local" and not base.ray_is_up()
@@ -134,7 +133,7 @@ class RayExecutor(Executor):
         try:
             if embedded:
                 cpus = placement.workers * placement.cpus if placement.workers else local_cores
-                self._own_cluster = EmbeddedRay(cpus or capacity.cores())
+                self._own_cluster = EmbeddedRay(cpus)
             elif is_on_slurm:
                 self._own_cluster = SlurmCluster(self._shipment.paths_in_use())
             if self._own_cluster:

@@ -21,7 +21,7 @@ from math import inf
 from distsim.engine.executors import allocation, ray_node, shared_disk, slurm_commands, slurm_node
 from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.errors import ClusterError, InputError, tell
-from distsim.models.programs.process_trees import IN_OWN_GROUP
+from distsim.models.programs.process_trees import IN_OWN_GROUP, python_command
 
 _SRUN_FLAGS = (
     *("--ntasks-per-node=1", "--whole", "--cpu-bind=none"),  # one task on each node gets all the job's cores
@@ -73,7 +73,7 @@ class SlurmCluster:
         srun = [slurm_commands.locate("srun"), *counts, *_SRUN_FLAGS]
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  (it is closed with the cluster)
         self._srun: subprocess.Popen[bytes] = subprocess.Popen(
-            [*srun, "/bin/sh", "-c", _WRAPPER, "sh", *ray_node.python_command(slurm_node.__name__)],
+            [*srun, "/bin/sh", "-c", _WRAPPER, "sh", *python_command(slurm_node.__name__, "serve")],
             stdin=subprocess.PIPE,
             stdout=self._log,
             stderr=self._log,

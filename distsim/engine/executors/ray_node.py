@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 
 from distsim.engine.executors import allocation, capacity
 from distsim.errors import ClusterError
+from distsim.models.programs.process_trees import IN_BACKGROUND
 
 if TYPE_CHECKING:
     from ray._private.node import Node
@@ -66,24 +67,10 @@ def remove_if_killed(folder: Path) -> None:
     their control group, it is killed too.
     """
     reading, _ = os.pipe()
-    script = 'exec 3<&0; (read -r nothing <&3; rm -rf "$0") &'
+    words = [*IN_BACKGROUND, "/bin/sh", "-c", 'read -r nothing; rm -rf "$0"', str(folder)]
     quiet = subprocess.DEVNULL
-    subprocess.run(
-        ["/bin/sh", "-c", script, folder],
-        stdin=reading,
-        stdout=quiet,
-        stderr=quiet,
-        cwd="/",
-        env={"PATH": os.defpath},
-    )
+    subprocess.run(words, stdin=reading, stdout=quiet, stderr=quiet, cwd="/", env={"PATH": os.defpath})
     os.close(reading)
-
-
-def python_command(module: str) -> list[str]:
-    """Return the words that run the function ``serve`` of a module, in this Python and this distsim."""
-    package_parent = str(Path(__file__).parents[3])
-    program = f"import sys; sys.path.append({package_parent!a}); from {module} import serve; serve()"
-    return [sys.executable, "-P", "-c", program]
 
 
 def inherited_environment() -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""End a program together with every process that it has started.
+"""Start helper processes, and end a program together with every process that it has started.
 
 Three things tie a process to its program: being a descendant, being in the same process group, and having a
 *marker*, which is a variable in its environment. A process that makes itself a daemon loses the first two,
@@ -15,6 +15,7 @@ import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -25,7 +26,18 @@ _NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
 IN_OWN_GROUP: dict[str, Any] = (
     {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
 )
+# This starts the words after it in the background, with the same standard input, and exits at once.
+IN_BACKGROUND = ("/bin/sh", "-c", 'exec 3<&0; "$@" <&3 3<&- &', "sh")
 _EXIT_SECONDS = 2.0  # a killed process is gone long before this, unless it is stuck on a dead disk
+
+
+def python_command(module: str, function: str) -> list[str]:
+    """Return the words that call a function of one of distsim's modules, in this Python and this distsim."""
+    package_parent = str(Path(__file__).parents[3])
+    program = (
+        f"import sys; sys.path.append({package_parent!a}); from {module} import {function}; {function}()"
+    )
+    return [sys.executable, "-P", "-c", program]
 
 
 def marker_name(run_token: str) -> str:

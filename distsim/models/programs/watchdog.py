@@ -20,8 +20,6 @@ from distsim.models.programs import process_trees
 
 MARK = "watchdog"  # the value of a watchdog's own marker
 _STAND_DOWN = b"done\n"
-# This starts the words after it in the background, with the same standard input, and exits at once.
-_IN_BACKGROUND = ("/bin/sh", "-c", 'exec 3<&0; "$@" <&3 3<&- &', "sh")
 
 
 class Watchdog:
@@ -29,11 +27,9 @@ class Watchdog:
 
     def __init__(self, marker: str, folder: Path, detaches: bool) -> None:
         """Start the process. If it ``detaches``, it is no child of its owner, since Ray would kill that."""
-        package_parent = str(Path(__file__).parents[3])
-        program = f"import sys; sys.path.append({package_parent!a}); from {__name__} import main; main()"
-        launcher = _IN_BACKGROUND if detaches and os.name == "posix" else ()
+        launcher = process_trees.IN_BACKGROUND if detaches and os.name == "posix" else ()
         self._process = subprocess.Popen(
-            [*launcher, sys.executable, "-P", "-c", program, marker, str(folder)],
+            [*launcher, *process_trees.python_command(__name__, "main"), marker, str(folder)],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
